@@ -1,0 +1,17 @@
+"""How the inner loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+# Reordering sums lets them vectorise. Full fast-math would also hide the NaNs of a diverged critic.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "nogil": True, "error_model": "numpy"}
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with numba, cached beside the source or, in a read-only install, in the user's cache."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder at all can be written
+        return njit(**_OPTIONS)(function)

@@ -1,0 +1,1 @@
+"""Everything that knows Stable-Baselines3: loading agents, acting, and collecting their experience."""

@@ -1,0 +1,202 @@
+"""Run a frozen policy on any subset of environments, and read its own critic on the way."""
+
+import contextlib
+import random
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.distributions import Distribution, StateDependentNoiseDistribution
+from stable_baselines3.common.policies import ActorCriticPolicy
+
+from sb3_adatd.agents.agent import Agent, Family, lineage, overrides
+from sb3_adatd.agents.encoding import as_tensors, flat_memory
+from sb3_adatd.agents.view import PLAIN, Batch
+from sb3_adatd.errors import InputError
+
+
+@contextlib.contextmanager
+def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
+    modes = [(module, module.training) for module in policy.modules()]
+    distributions = [
+        (value, dict(vars(value)))
+        for module, _ in modes
+        for value in vars(module).values()
+        if isinstance(value, Distribution)
+    ]
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    device = next(policy.parameters()).device
+    on_cpu = device.type == "cpu"
+    try:
+        with torch.random.fork_rng(
+            [] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"
+        ):
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            torch.default_generator.manual_seed(seed % 2**63)
+            if not on_cpu:
+                accelerator = torch.get_device_module(device)
+                accelerator.set_rng_state(
+                    torch.Generator(device).manual_seed(seed % 2**63).get_state(), device
+                )
+            policy.eval()
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        for module, training in modes:
+            module.training = training
+        for distribution, state in distributions:
+            vars(distribution).clear()
+            vars(distribution).update(state)
+
+
+class Choice(NamedTuple):
+    """Actions, with the agent's own values and the log-probabilities where its critic has them."""
+
+    actions: np.ndarray
+    values: np.ndarray | None = None
+    log_probs: np.ndarray | None = None
+
+
+def _numpy(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.cpu().numpy()
+
+
+class Actor:
+    """Acts for ``n_slots`` environments, each with its own LSTM state and gSDE noise."""
+
+    def __init__(self, agent: Agent, deterministic: bool, n_slots: int, rng: np.random.Generator) -> None:
+        self._agent, self._deterministic, self._rng = agent, deterministic, rng
+        self._policy: Any = agent.policy
+        self._family, self._device = agent._family, agent.policy.device
+        self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(self._policy))
+        self._quantiles = "QRDQNPolicy" in lineage(type(self._policy))
+        self._own_choice = overrides(self._policy, "_predict")
+        self._plain_categorical = (
+            type(self._policy) is ActorCriticPolicy
+            and isinstance(self._policy.action_space, spaces.Discrete)
+            and not overrides(self._policy, "forward")
+        )
+
+        shape = getattr(self._policy, "lstm_hidden_state_shape", None)
+        # h and c of the actor, then of the critic.
+        self._lstm = shape and torch.zeros(4, shape[0], n_slots, shape[2], device=self._device)
+
+        self._explorer = getattr(self._policy, "actor", self._policy)
+        noisy = isinstance(getattr(self._explorer, "action_dist", None), StateDependentNoiseDistribution)
+        self._noise = None
+        if noisy and not deterministic:
+            self._noise_std = self._explorer.action_dist.get_std(self._explorer.log_std).detach()
+            self._noise = torch.zeros(n_slots, *self._noise_std.shape, device=self._device)
+            self._phase = np.zeros(n_slots, dtype=int)
+
+    def begin(self, slots: np.ndarray) -> None:
+        """Start new episodes in these slots."""
+        if self._lstm is not None:
+            self._lstm[:, :, slots] = 0
+        if self._noise is not None:
+            # In training an episode begins anywhere between two resamplings.
+            self._phase[slots] = self._rng.integers(self._agent._noise_period or 1, size=len(slots))
+
+    def memory(self, slots: np.ndarray) -> np.ndarray | None:
+        """The actor's LSTM state, which is part of the state whose value we want."""
+        return None if self._lstm is None else flat_memory(tuple(self._lstm[:2, :, slots]))
+
+    @torch.no_grad()
+    def act(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
+        if self._noise is not None:
+            self._use_noise(self._noise, slots, ages)
+        if self._family is Family.NO_CRITIC:
+            return self._act_through_predict(shown, slots, ages, masks)
+        obs = as_tensors(shown, self._device)
+        if self._family is Family.STATE_VALUE:
+            choice = self._act_on_state_values(obs, slots, masks)
+        elif self._family is Family.ACTION_VALUE:
+            choice = self._act_on_action_values(obs)
+        else:
+            choice = self._act_with_critics(obs)
+
+        space = self._policy.action_space
+        actions = choice.actions.reshape(len(slots), *space.shape)
+        if isinstance(space, spaces.Box):
+            _check_outputs(actions)
+            squashed = self._policy.squash_output
+            actions = (
+                self._policy.unscale_action(actions) if squashed else actions.clip(space.low, space.high)
+            )
+        return Choice(actions, choice.values, choice.log_probs)
+
+    def _use_noise(self, noise: torch.Tensor, slots: np.ndarray, ages: np.ndarray) -> None:
+        due = ages == 0
+        if period := self._agent._noise_period:
+            due |= (ages + self._phase[slots]) % period == 0
+        if due.any():
+            noise[slots[due]] = torch.randn_like(noise[slots[due]]) * self._noise_std
+        self._explorer.action_dist.exploration_matrices = noise[slots]
+        self._explorer.action_dist.exploration_mat = noise[slots[0]]
+
+    def _act_on_state_values(self, obs: Any, slots: np.ndarray, masks: np.ndarray | None) -> Choice:
+        policy = self._policy
+        if self._plain_categorical and policy.share_features_extractor:
+            # Building torch's Categorical would cost more than the network does.
+            for_actor, for_critic = policy.mlp_extractor(policy.extract_features(obs))
+            logits = _numpy(policy.action_net(for_actor))
+            _check_outputs(logits)
+            if not self._deterministic:
+                logits = logits + self._rng.gumbel(size=logits.shape)
+            return Choice(logits.argmax(axis=1), _numpy(policy.value_net(for_critic)).ravel())
+        if self._lstm is not None:
+            from sb3_contrib.common.recurrent.type_aliases import RNNStates
+
+            h, c, critic_h, critic_c = self._lstm[:, :, slots].contiguous()
+            starts = torch.zeros(len(slots), device=self._device)
+            states = RNNStates((h, c), (critic_h, critic_c))
+            actions, values, _, states = policy(obs, states, starts, deterministic=self._deterministic)
+            self._lstm[:, :, slots] = torch.stack([*states.pi, *states.vf])
+        else:
+            options = {"action_masks": masks} if self.needs_masks else {}
+            actions, values, _ = policy(obs, deterministic=self._deterministic, **options)
+        return Choice(_numpy(actions), _numpy(values).ravel())
+
+    def _act_on_action_values(self, obs: Any) -> Choice:
+        policy = self._policy
+        q = _numpy(policy.quantile_net(obs).mean(dim=1) if self._quantiles else policy.q_net(obs))
+        _check_outputs(q)
+        actions = _numpy(policy._predict(obs, True)).ravel() if self._own_choice else q.argmax(axis=1)
+        if not self._deterministic:  # a coin for each environment, where DQN.predict tosses one for all
+            explore = self._rng.random(len(q)) < self._agent._exploration_rate
+            actions = np.where(explore, self._rng.integers(q.shape[1], size=len(q)), actions)
+        return Choice(actions, q[np.arange(len(q)), actions])
+
+    def _act_with_critics(self, obs: Any) -> Choice:
+        log_probs = None
+        if self._family is Family.SOFT and not self._deterministic and not self._own_choice:
+            actions, log_probs = self._policy.actor.action_log_prob(obs)
+        else:
+            actions = self._policy._predict(obs, self._deterministic)
+        q = self._policy.critic(obs, actions)
+        # TQC trains its actor on the mean of all quantiles. The others bootstrap from their lowest critic.
+        values = q.mean(dim=(1, 2)) if isinstance(q, torch.Tensor) else torch.cat(q, dim=1).amin(dim=1)
+        return Choice(_numpy(actions), _numpy(values), None if log_probs is None else _numpy(log_probs))
+
+    def _act_through_predict(
+        self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None
+    ) -> Choice:
+        options: dict[str, Any] = {"action_masks": masks} if self.needs_masks else {}
+        if self._lstm is not None:
+            options.update(state=tuple(_numpy(self._lstm[:2, :, slots])), episode_start=ages == 0)
+        predict = self._agent._predict or self._policy.predict
+        actions, state = predict(shown.get(PLAIN, shown), deterministic=self._deterministic, **options)
+        if self._lstm is not None:
+            self._lstm[:2, :, slots] = torch.as_tensor(np.stack(state), device=self._device)  # type: ignore[arg-type]
+        _check_outputs(np.asarray(actions))
+        return Choice(np.asarray(actions))
+
+
+def _check_outputs(outputs: np.ndarray) -> None:
+    if np.isnan(outputs).any():
+        raise InputError("The policy's network gave NaN. Its training has probably diverged.")

@@ -1,0 +1,173 @@
+"""An agent reduced to what evaluation needs, whether it is a live model or came from a file."""
+
+import enum
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+
+from sb3_adatd.agents.encoding import parts_of
+from sb3_adatd.agents.view import View, as_batch
+from sb3_adatd.errors import InputError
+
+
+class Family(enum.Enum):
+    """How a policy acts, and what its own critic estimates."""
+
+    STATE_VALUE = "V of the sampled policy"
+    ACTION_VALUE = "Q of the greedy policy"
+    DETERMINISTIC = "Q of the noise-free actor"
+    SOFT = "Q of the sampled policy, with the entropy bonus"
+    NO_CRITIC = "nothing"
+
+
+# By name, so that sb3-contrib need not be installed.
+_FAMILIES = {
+    "ActorCriticPolicy": Family.STATE_VALUE,
+    "MaskableActorCriticPolicy": Family.STATE_VALUE,
+    "DQNPolicy": Family.ACTION_VALUE,
+    "QRDQNPolicy": Family.ACTION_VALUE,
+    "TD3Policy": Family.DETERMINISTIC,
+    "SACPolicy": Family.SOFT,
+    "TQCPolicy": Family.SOFT,
+    "CrossQPolicy": Family.SOFT,
+}
+SB3_PACKAGES = ("stable_baselines3.", "sb3_contrib.")
+
+
+def lineage(kind: type) -> list[str]:
+    """The names of the SB3 classes that a class derives from, itself first."""
+    return [base.__name__ for base in kind.__mro__ if base.__module__.startswith(SB3_PACKAGES)]
+
+
+def overrides(instance: object, *methods: str) -> bool:
+    """Whether a user has replaced any of these methods of an SB3 object."""
+    found = [getattr(instance, name) for name in methods if hasattr(instance, name)]
+    return any(not (getattr(method, "__module__", None) or "").startswith(SB3_PACKAGES) for method in found)
+
+
+@dataclass
+class Agent:
+    """
+    What ``load_agent`` returns, and ``evaluate`` takes as its ``model``.
+
+    :param algo: the algorithm's name
+    :param policy: the SB3 policy
+    :param gamma: the discount that it was trained with, if it has one
+    :param num_timesteps: how long it was trained
+    :param env: the environment to evaluate in, when ``evaluate`` is given none
+    """
+
+    algo: str
+    policy: BasePolicy
+    gamma: float | None
+    num_timesteps: int
+    env: Any = None
+    name: str | None = None
+    _view: View = field(default_factory=View, repr=False)
+    _predict: Callable[..., Any] | None = field(default=None, repr=False)
+    _exploration_rate: float = field(default=0.0, repr=False)
+    _entropy_coef: float = field(default=0.0, repr=False)
+    _noise_period: int | None = field(default=None, repr=False)
+    _needs_statistics: bool = field(default=False, repr=False)
+    _is_live: bool = field(default=False, repr=False)
+    _training_return: tuple[float, float] | None = field(default=None, repr=False)
+    _warnings: list[str] = field(default_factory=list, repr=False)
+
+    @property
+    def _family(self) -> Family:
+        if self._predict is not None:
+            return Family.NO_CRITIC
+        return next((_FAMILIES[n] for n in lineage(type(self.policy)) if n in _FAMILIES), Family.NO_CRITIC)
+
+
+def agent_from(algo: str, policy: BasePolicy, attributes: Mapping[str, Any], **fields: Any) -> Agent:
+    """Build an agent from a model's attributes, which are also what its file stores."""
+    if attributes.get("log_ent_coef") is not None:
+        entropy_coef = float(attributes["log_ent_coef"].detach().exp())
+    else:
+        fixed = attributes.get("ent_coef")
+        entropy_coef = 0.0 if fixed is None or str(fixed).startswith("auto") else float(fixed)
+    gamma = attributes.get("gamma")
+    return Agent(
+        algo,
+        policy,
+        None if gamma is None else float(gamma),
+        int(attributes.get("num_timesteps") or 0),
+        _exploration_rate=float(attributes.get("exploration_rate") or 0.0),
+        _entropy_coef=entropy_coef,
+        _noise_period=_noise_period(attributes),
+        **fields,
+    )
+
+
+def as_agent(model: Any) -> Agent:
+    """Take a live model as it stands now. Its policy is shared, not copied."""
+    from sb3_adatd.agents.environments import peel
+
+    if isinstance(model, Agent):
+        return model
+    if not isinstance(model, BaseAlgorithm):
+        raise InputError(
+            f"model must be a Stable-Baselines3 model or the result of load_agent(path), "
+            f"not a {type(model).__name__}."
+        )
+    policy, env = model.policy, model.get_env()
+    own_predict = overrides(model, "predict") or overrides(policy, "predict")
+    if overrides(policy, "_predict") and not overrides(policy, "forward"):
+        own_predict = True
+    off_policy = isinstance(model, OffPolicyAlgorithm)
+    return agent_from(
+        type(model).__name__,
+        policy,
+        vars(model),
+        env=env,
+        _view=View() if env is None else peel(env)[1],
+        _is_live=True,
+        _predict=model.predict if own_predict else None,
+        _needs_statistics=shows_normalisation(vars(model), policy.observation_space, off_policy),
+    )
+
+
+def _noise_period(attributes: Mapping[str, Any]) -> int | None:
+    """The steps between gSDE's resamplings in training, or ``None`` for once an episode."""
+    periods = [attributes.get("sde_sample_freq")]
+    train_freq = attributes.get("train_freq")
+    if train_freq is None:
+        periods.append(attributes.get("n_steps"))
+    elif isinstance(train_freq, int):
+        periods.append(train_freq)
+    elif getattr(train_freq[1], "value", train_freq[1]) == "step":
+        periods.append(train_freq[0])
+    return min((int(period) for period in periods if period and period > 0), default=None)
+
+
+def shows_normalisation(attributes: Mapping[str, Any], space: spaces.Space, off_policy: bool) -> bool:
+    """Whether the last observations that a model kept prove that it was trained under ``VecNormalize``."""
+    original, last = attributes.get("_last_original_obs"), attributes.get("_last_obs")
+    if original is None or not off_policy:
+        return original is not None
+    if last is None:
+        return False
+    # Off-policy algorithms always keep an "original" observation, so the sign must be in the numbers.
+    original, last = as_batch(original), as_batch(last)
+    for key, part in parts_of(space).items():
+        if not isinstance(part, spaces.Box) or key not in last or key not in original:
+            continue
+        if last[key].dtype != original[key].dtype:
+            return True
+        if last[key].shape[1:] == original[key].shape[1:] == part.shape:
+            # Some environments stray past their own bounds, but not by a leap from one step to the next.
+            excess = np.maximum(part.low - last[key], last[key] - part.high)
+            inside = (original[key] >= part.low) & (original[key] <= part.high)
+            leap = np.abs(last[key].astype(float) - original[key]) > 0.1 * (
+                part.high.astype(float) - part.low
+            )
+            if ((excess > 0) & inside & leap).any():
+                return True
+    return False

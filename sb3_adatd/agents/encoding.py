@@ -1,0 +1,189 @@
+"""Turn observations of any SB3 space into the flat vectors that a critic works on."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch
+from sb3_adatd.errors import InputError
+from sb3_adatd.transitions import check_finite
+
+_IMAGES_PER_BATCH = 256
+
+
+def parts_of(space: spaces.Space) -> dict[str, Any]:
+    """A space by key, as a ``Batch`` holds it."""
+    return dict(space.spaces) if isinstance(space, spaces.Dict) else {PLAIN: space}
+
+
+def as_tensors(shown: Batch, device: torch.device) -> Any:
+    """A batch in the form that an SB3 policy takes."""
+    tensors = {key: torch.as_tensor(x, device=device) for key, x in shown.items()}
+    return tensors.get(PLAIN, tensors)
+
+
+@dataclass
+class Encoder:
+    """
+    Vectors go to the critic raw, categories one-hot, and images as the policy's frozen CNN features.
+    A recurrent policy's memory follows them.
+
+    :param shapes: the shape of one raw frame, by key
+    :param categories: the first value and the number of values of each categorical entry, by key
+    :param networks: a CNN and the number to divide its input by, for each image key; the key ``PLAIN``
+        in a ``Dict`` space stands for one network that takes the whole observation
+    :param memory_size: how many numbers the policy's LSTM carries
+    """
+
+    view: View
+    shapes: dict[str, tuple[int, ...]]
+    categories: dict[str, tuple[np.ndarray, np.ndarray]]
+    networks: dict[str, tuple[torch.nn.Module, float]]
+    memory_size: int
+    dtype: str
+
+    @classmethod
+    def of(cls, policy: Any, raw_space: spaces.Space, view: View) -> "Encoder":
+        parts = parts_of(raw_space)
+        categories = {}
+        for key, part in parts.items():
+            if isinstance(part, spaces.Discrete):
+                categories[key] = np.ravel(part.start), np.ravel(part.n)
+            elif isinstance(part, spaces.MultiDiscrete):
+                categories[key] = np.ravel(part.start), np.ravel(part.nvec)
+        networks = _frozen_networks(policy)
+        lstm = getattr(policy, "lstm_actor", None)
+        memory_size = 2 * lstm.num_layers * lstm.hidden_size if lstm else 0
+        kinds = [np.uint8 if key in categories else part.dtype for key, part in parts.items()]
+        dtype = np.result_type(*kinds, np.float32 if networks or lstm else np.uint8)
+        shapes = {key: tuple(part.shape) for key, part in parts.items()}
+        return cls(view, shapes, categories, networks, memory_size, dtype.name)
+
+    @property
+    def width(self) -> int:
+        """The length of an encoded state."""
+        zeros = {key: np.zeros((1, self.view.depth, *shape)) for key, shape in self.shapes.items()}
+        return self(zeros, np.zeros(1, dtype=int), None).shape[1]
+
+    def __call__(self, frames: Batch, ages: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
+        n = len(ages)
+        columns = self._cnn_features(self.view.for_policy(frames, ages)) if self.networks else []
+        for key in self.shapes if PLAIN not in self.networks else ():
+            if key in self.categories:
+                for x, start, count in zip(frames[key].reshape(n, -1).T, *self.categories[key], strict=True):
+                    columns.append(x[:, None] == np.arange(start, start + count))
+            elif key not in self.networks:
+                columns.append(frames[key].reshape(n, -1))
+        if self.memory_size:
+            columns.append(np.zeros((n, self.memory_size)) if memory is None else memory)
+        return np.concatenate(columns, axis=1, dtype=self.dtype, casting="unsafe")
+
+    def encode_raw(self, observations: Any, state: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
+        """Encode a user's observations: one or many, as the environment gives them, with frames stacked."""
+        if isinstance(observations, list | tuple) and observations and isinstance(observations[0], Mapping):
+            observations = {key: [one[key] for one in observations] for key in observations[0]}
+        batch = as_batch(observations)
+        if batch.keys() != self.shapes.keys():
+            wanted = "an array" if PLAIN in self.shapes else f"a dict with the keys {list(self.shapes)}"
+            raise InputError(f"The observations must be {wanted}.")
+        frames = {key: self._unstack(key, x) for key, x in batch.items()}
+        memory = None if state is None else flat_memory(state)
+        n = len(next(iter(frames.values())))
+        if memory is not None and memory.shape != (n, self.memory_size):
+            raise InputError("state must be the LSTM state that goes with these observations, as (h, c).")
+        if n == 0:
+            return np.empty((0, self.width), self.dtype)
+        return self(frames, ages_of(frames), memory)
+
+    def _unstack(self, key: str, x: np.ndarray) -> np.ndarray:
+        check_finite("the observations", x)
+        depth, axis, shape = self.view.depth, self.view.raw_axis(key), [1, *self.shapes[key]]
+        shape[axis] *= depth
+        expected = tuple(shape[1:])
+        if x.shape == expected or (x.shape[1:] == (1,) and not expected):
+            x = x.reshape(-1, *expected)
+        if x.shape[1:] != expected:
+            stacked = f", with {depth} frames stacked" if depth > 1 else ""
+            raise InputError(
+                f"Each observation must have the shape {expected}{stacked}. Got {x.shape} in all."
+            )
+        if key in self.categories:
+            start, count = self.categories[key]
+            offsets = x.reshape(len(x), len(start)) - start
+            if ((offsets < 0) | (offsets >= count) | (offsets % 1 != 0)).any():
+                raise InputError("The observations hold categories that are outside the observation space.")
+        return np.stack(np.split(x, depth, axis=axis), axis=1) if depth > 1 else x[:, None]
+
+    @torch.no_grad()
+    def _cnn_features(self, shown: Batch) -> list[np.ndarray]:
+        n = len(next(iter(shown.values())))
+        columns = []
+        for key, (network, divisor) in self.networks.items():
+            device = next(network.parameters()).device
+            chunks = []
+            for start in range(0, n, _IMAGES_PER_BATCH):
+                rows = slice(start, start + _IMAGES_PER_BATCH)
+                if key in shown:
+                    inputs = torch.as_tensor(np.ascontiguousarray(shown[key][rows]), device=device) / divisor
+                    chunks.append(network(inputs.float()))
+                else:
+                    chunks.append(network(as_tensors({k: x[rows] for k, x in shown.items()}, device)))
+            columns.append(torch.cat(chunks).cpu().numpy())
+        return columns
+
+
+def flat_memory(state: tuple[Any, ...]) -> np.ndarray:
+    """An LSTM's (h, c), each of the shape (layers, n, size), as one row per environment."""
+    parts = [part.cpu().numpy() if isinstance(part, torch.Tensor) else np.asarray(part) for part in state]
+    return np.concatenate([part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in parts], axis=1)
+
+
+class _WholeObservation(torch.nn.Module):
+    """A user's own extractor for a ``Dict`` space, with SB3's preprocessing in front."""
+
+    def __init__(self, extractor: torch.nn.Module, space: spaces.Space, normalize_images: bool) -> None:
+        super().__init__()
+        self.extractor, self.space, self.normalize_images = extractor, space, normalize_images
+
+    def forward(self, observations: dict[str, torch.Tensor]) -> torch.Tensor:
+        from stable_baselines3.common.preprocessing import preprocess_obs
+
+        return self.extractor(preprocess_obs(observations, self.space, self.normalize_images))
+
+
+def _frozen_networks(policy: Any) -> dict[str, tuple[torch.nn.Module, float]]:
+    from stable_baselines3.common.preprocessing import is_image_space
+    from stable_baselines3.common.torch_layers import CombinedExtractor
+
+    owner = next(
+        (getattr(policy, a) for a in ("actor", "q_net", "quantile_net") if hasattr(policy, a)), policy
+    )
+    extractor = getattr(owner, "features_extractor", None)
+    if extractor is None:
+        return {}
+    parts = parts_of(policy.observation_space)
+    images = [key for key, part in parts.items() if len(part.shape) == 3 and math.prod(part.shape) > 1]
+    divisors = {
+        key: 255.0 if policy.normalize_images and is_image_space(parts[key]) else 1.0 for key in images
+    }
+    if not images:
+        found = {}
+    elif PLAIN in parts:
+        found = {PLAIN: (extractor, divisors[PLAIN])}
+    elif type(extractor) is CombinedExtractor:
+        found = {key: (extractor.extractors[key], divisors[key]) for key in images}
+    else:
+        found = {
+            PLAIN: (_WholeObservation(extractor, policy.observation_space, policy.normalize_images), 1.0)
+        }
+    return {
+        key: (copy.deepcopy(network).eval().requires_grad_(False), divisor)
+        for key, (network, divisor) in found.items()
+        if any(True for _ in network.parameters())  # an MlpPolicy merely flattens its image
+    }

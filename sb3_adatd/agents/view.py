@@ -1,0 +1,145 @@
+"""
+How a policy sees its environment: ``VecNormalize``, ``VecFrameStack`` and ``VecTransposeImage`` as frozen data.
+
+SB3's wrappers step all their environments in lockstep and hide the raw observations. As plain functions of
+the raw frames they serve any subset of environments, and can be stored with a result.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+#: Observations of several environments, by key. A space that is no ``Dict`` has the one key ``PLAIN``.
+Batch = dict[str, np.ndarray]
+PLAIN = ""
+
+
+def as_batch(observations: Any) -> Batch:
+    """Give an array, or a dict of them, the one form that the package works on."""
+    if isinstance(observations, Mapping):
+        return {key: np.asarray(value) for key, value in observations.items()}
+    return {PLAIN: np.asarray(observations)}
+
+
+@dataclass
+class Normalize:
+    """``VecNormalize`` with its statistics frozen. ``reward_scale`` turns the agent's units into raw ones."""
+
+    mean: Batch
+    std: Batch
+    clip_obs: float
+    reward_scale: float = 1.0
+    clip_reward: float | None = None
+
+    @classmethod
+    def of(cls, wrapper: Any) -> "Normalize":
+        """Copy from a ``VecNormalize``, or from anything with its attributes."""
+        moments = wrapper.obs_rms if wrapper.norm_obs else {}
+        if not isinstance(moments, dict):
+            moments = {PLAIN: moments}
+        return cls(
+            mean={key: np.array(rms.mean) for key, rms in moments.items()},
+            std={key: np.sqrt(rms.var + wrapper.epsilon) for key, rms in moments.items()},
+            clip_obs=float(wrapper.clip_obs),
+            reward_scale=float(np.sqrt(wrapper.ret_rms.var + wrapper.epsilon))
+            if wrapper.norm_reward
+            else 1.0,
+            clip_reward=float(wrapper.clip_reward) if wrapper.norm_reward else None,
+        )
+
+    def apply(self, key: str, x: np.ndarray) -> np.ndarray:
+        if key not in self.mean:
+            return x
+        return ((x - self.mean[key]) / self.std[key]).clip(-self.clip_obs, self.clip_obs).astype(np.float32)
+
+    def undo(self, key: str, x: np.ndarray) -> np.ndarray:
+        return x * self.std[key] + self.mean[key] if key in self.mean else x
+
+
+@dataclass
+class Transpose:
+    """``VecTransposeImage``: the images under ``keys`` get their channels first."""
+
+    keys: list[str]
+
+    def apply(self, key: str, x: np.ndarray) -> np.ndarray:
+        return np.moveaxis(x, -1, -3) if key in self.keys else x
+
+    def undo(self, key: str, x: np.ndarray) -> np.ndarray:
+        return np.moveaxis(x, -3, -1) if key in self.keys else x
+
+
+@dataclass
+class Stack:
+    """``VecFrameStack``: the last ``n`` frames, joined on their first axis or their last."""
+
+    n: int
+    channels_first: dict[str, bool]
+
+
+@dataclass
+class View:
+    """
+    The wrappers between an environment and its policy, innermost first.
+
+    It works on frames of the shape (environments, depth, ...): the latest raw observations, oldest first,
+    with zeros from before the episode began.
+    """
+
+    steps: list[Normalize | Transpose | Stack] = field(default_factory=list)
+
+    def first(self, kind: type) -> Any:
+        """The step of this kind, or ``None``."""
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    @property
+    def depth(self) -> int:
+        stack = self.first(Stack)
+        return stack.n if stack else 1
+
+    def for_policy(self, frames: Batch, ages: np.ndarray) -> Batch:
+        """What the policy is shown. ``ages`` holds the steps that each episode has taken."""
+        shown = {}
+        for key, x in frames.items():
+            x = x if self.first(Stack) else x[:, 0]
+            for position, step in enumerate(self.steps):
+                if not isinstance(step, Stack):
+                    x = step.apply(key, x)
+                    continue
+                if position > 0:  # the stack pads with zeros after normalising, not before
+                    x = x.copy()
+                    x[np.arange(step.n) < step.n - 1 - ages[:, None]] = 0
+                x = np.concatenate(x.swapaxes(0, 1), axis=1 if step.channels_first[key] else -1)
+            shown[key] = x
+        return shown
+
+    def from_policy(self, shown: Batch) -> Batch:
+        """The frames behind what the policy was shown, exact but for clipping."""
+        frames = {}
+        for key, x in shown.items():
+            padding = None
+            for step in reversed(self.steps):
+                if isinstance(step, Stack):
+                    x = np.stack(np.split(x, step.n, axis=1 if step.channels_first[key] else -1), axis=1)
+                    padding = np.arange(step.n) < step.n - 1 - ages_of({key: x})[:, None]
+                else:
+                    x = step.undo(key, x)
+            if padding is None:
+                x = x[:, None]
+            else:
+                x[padding] = 0
+            frames[key] = x
+        return frames
+
+    def raw_axis(self, key: str) -> int:
+        """The axis of a batch of raw observations along which their frames are joined."""
+        stack, transpose = self.first(Stack), self.first(Transpose)
+        return 1 if stack and stack.channels_first[key] and not (transpose and key in transpose.keys) else -1
+
+
+def ages_of(frames: Batch) -> np.ndarray:
+    """How many earlier frames each stack holds, read from its leading zeros."""
+    filled = np.any([x.reshape(*x.shape[:2], -1).any(axis=2) for x in frames.values()], axis=0)
+    return np.logical_or.accumulate(filled, axis=1)[:, :-1].sum(axis=1)

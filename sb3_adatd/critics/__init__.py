@@ -1,0 +1,1 @@
+"""Value functions that learn from ``Transitions``, as scikit-learn estimators."""

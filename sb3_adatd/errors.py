@@ -1,0 +1,48 @@
+"""The errors that the package raises on purpose, and the checks that several parts share."""
+
+import math
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A mistake in what the user passed. The message names the cause and the cure."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A path that leads nowhere."""
+
+
+class DivergenceError(InputError, FloatingPointError):
+    """A critic whose values grew without bound."""
+
+    def __init__(
+        self,
+        message: str = "The critic diverged: its values grew without bound. "
+        "Use a smaller eta, a projection radius, or AdaTD(eta='auto').",
+    ) -> None:
+        super().__init__(message)
+
+
+def check_number(name: str, value: object, low: float, high: float = math.inf, *, ends: str = "[]") -> None:
+    """Require a finite number in a range. ``ends`` holds its brackets, as in ``"[)"``."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(number := float(value)):
+        above = number >= low if ends[0] == "[" else number > low
+        below = number <= high if ends[1] == "]" else number < high
+        if above and below:
+            return
+    closing = ")" if high == math.inf else ends[1]
+    raise InputError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{closing}, not {value!r}.")
+
+
+def check_count(name: str, value: object, low: int = 1) -> None:
+    """Require a whole number of at least ``low``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
+        raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def missing_extra(what: str, package: str, extra: str) -> InputError:
+    """The error for an optional dependency that is not installed."""
+    return InputError(
+        f"{what} needs {package}, which is not installed. Run `pip install {package}`, "
+        f"or install the extra sb3-adatd[{extra}]."
+    )

@@ -1,0 +1,1 @@
+"""Feature maps for linear critics, as scikit-learn transformers."""

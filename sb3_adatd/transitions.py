@@ -1,0 +1,131 @@
+"""Experience as arrays, and the sums that run along its episodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sb3_adatd._jit import compiled
+from sb3_adatd.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """
+    Steps of a fixed policy, episodes one after another. The last episode may be unfinished.
+
+    :param obs: the observations, shape (n, ...)
+    :param rewards: shape (n,)
+    :param next_obs: what followed; at the end of an episode, its true last observation
+    :param terminated: the episode ended here, so nothing follows
+    :param truncated: the episode was cut here, so ``next_obs`` still has a value
+    """
+
+    obs: np.ndarray
+    rewards: np.ndarray
+    next_obs: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+
+    def __post_init__(self) -> None:
+        kinds = {"obs": None, "rewards": float, "next_obs": None, "terminated": bool, "truncated": bool}
+        for name, dtype in kinds.items():
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype=dtype))
+        shapes = {name: getattr(self, name).shape for name in kinds}
+        flat = {shapes["rewards"], shapes["terminated"], shapes["truncated"]}
+        if flat != {self.obs.shape[:1]} or self.next_obs.shape != self.obs.shape:
+            raise InputError(
+                "obs and next_obs must share a shape (n, ...), and rewards, terminated and truncated "
+                f"must have the shape (n,). Got {shapes}."
+            )
+        check_finite("obs", self.obs)
+        check_finite("rewards", self.rewards)
+        check_finite("next_obs", self.next_obs)
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Transitions":
+        return Transitions(
+            self.obs[rows],
+            self.rewards[rows],
+            self.next_obs[rows],
+            self.terminated[rows],
+            self.truncated[rows],
+        )
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Require numbers, none of them NaN or infinite."""
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of numbers, not of {values.dtype}.")
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise InputError(f"Found NaN or infinite values in {name}. All must be finite.")
+
+
+def episode_bounds(data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each episode, and the row after its last. An unfinished last episode counts."""
+    last = data.terminated | data.truncated
+    last[-1:] = True
+    stops = np.flatnonzero(last) + 1
+    return stops - np.diff(stops, prepend=0), stops
+
+
+def cut_at(data: Transitions, stops: np.ndarray) -> Transitions:
+    """The same steps, with an episode truncated before each of the given rows."""
+    truncated = data.truncated.copy()
+    truncated[stops - 1] = ~data.terminated[stops - 1]
+    return Transitions(data.obs, data.rewards, data.next_obs, data.terminated, truncated)
+
+
+def split_episodes(data: Transitions, n_folds: int) -> tuple[Transitions, np.ndarray]:
+    """
+    Deal whole episodes to folds in turn, so that an episode's fold says nothing of how it went.
+
+    Only where there are fewer episodes than folds are they first cut into pieces.
+
+    :return: the transitions with every episode closed, and the fold of each row
+    """
+    stops = episode_bounds(data)[1]
+    if len(stops) < n_folds:
+        stops = np.union1d(stops, np.ceil(np.arange(1, n_folds) * len(data) / n_folds).astype(int))
+    folds = np.repeat(np.arange(len(stops)) % n_folds, np.diff(stops, prepend=0))
+    return cut_at(data, stops), folds
+
+
+def distinct_states(data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """
+    The states to compute features for, without the next observations that only repeat the following row.
+
+    :return: flat states, of which row k is ``obs[k]``, and the row of each ``next_obs``
+    """
+    n = len(data)
+    obs, next_obs = data.obs.reshape(n, -1), data.next_obs.reshape(n, -1)
+    apart = np.append((obs[1:] != next_obs[:-1]).any(axis=1), True)
+    following = np.arange(1, n + 1)
+    following[apart] = n + np.arange(apart.sum())
+    return np.concatenate([obs, next_obs[apart]]), following
+
+
+@compiled
+def discounted_sums(terms: np.ndarray, ends: np.ndarray, discount: float) -> np.ndarray:
+    """Σ_{j≥k} discount^(j−k)·terms[j] for each k, up to the end of its episode."""
+    sums = np.empty(len(terms))
+    total = 0.0
+    for k in range(len(terms) - 1, -1, -1):
+        total = terms[k] if ends[k] else terms[k] + discount * total
+        sums[k] = total
+    return sums
+
+
+def completed_returns(data: Transitions, gamma: float, next_values: np.ndarray | float) -> np.ndarray:
+    """Discounted returns, where an episode that was cut short goes on with the value of its last state."""
+    ends = data.terminated | data.truncated
+    ends[-1] = True
+    terms = data.rewards + gamma * np.where(ends & ~data.terminated, next_values, 0.0)
+    return discounted_sums(terms, ends, float(gamma))
+
+
+def constant_value(data: Transitions, gamma: float) -> float:
+    """The value at which TD(0) settles when it cannot tell one state from another."""
+    leak = float(np.sum(1 - gamma * ~data.terminated))
+    return float(data.rewards.sum()) / leak if leak > 0 else 0.0
