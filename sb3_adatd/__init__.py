@@ -1,1 +1,67 @@
+"""
+Policy evaluation for Stable-Baselines3 agents with AdaTD(λ).
+
+The public interface is the names in ``__all__``, here and in ``sb3_adatd.envs``. Each is imported on first
+use, so that the command starts without torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from sb3_adatd.agents.loading import load_agent
+    from sb3_adatd.callback import PolicyEvaluator
+    from sb3_adatd.critics.linear import LinearCritic
+    from sb3_adatd.critics.mlp import MLPCritic
+    from sb3_adatd.errors import DivergenceError, InputError
+    from sb3_adatd.evaluation import evaluate
+    from sb3_adatd.features.tiles import TileCoder
+    from sb3_adatd.reports.history import read_history
+    from sb3_adatd.result import Evaluation
+    from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
+    from sb3_adatd.transitions import Transitions
+
+__all__ = [
+    "ALRR",
+    "TD",
+    "AdaTD",
+    "DivergenceError",
+    "Evaluation",
+    "InputError",
+    "LinearCritic",
+    "MLPCritic",
+    "PolicyEvaluator",
+    "TileCoder",
+    "Transitions",
+    "evaluate",
+    "load_agent",
+    "read_history",
+    "safe_radius",
+]
+
+_MODULES = {
+    "agents.loading": ("load_agent",),
+    "callback": ("PolicyEvaluator",),
+    "critics.linear": ("LinearCritic",),
+    "critics.mlp": ("MLPCritic",),
+    "errors": ("DivergenceError", "InputError"),
+    "evaluation": ("evaluate",),
+    "features.tiles": ("TileCoder",),
+    "reports.history": ("read_history",),
+    "result": ("Evaluation",),
+    "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
+    "transitions": ("Transitions",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

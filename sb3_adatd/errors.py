@@ -2,6 +2,7 @@
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -38,6 +39,14 @@ def check_count(name: str, value: object, low: int = 1) -> None:
     """Require a whole number of at least ``low``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
         raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def as_number(value: Any) -> Any:
+    """Text that spells a number, as that number. PyYAML reads 1e-3 as text."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
 
 
 def missing_extra(what: str, package: str, extra: str) -> InputError:

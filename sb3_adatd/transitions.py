@@ -70,6 +70,12 @@ def episode_bounds(data: Transitions) -> tuple[np.ndarray, np.ndarray]:
     return stops - np.diff(stops, prepend=0), stops
 
 
+def rows_between(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The rows of these episodes, one episode after another."""
+    lengths = stops - starts
+    return np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths)
+
+
 def cut_at(data: Transitions, stops: np.ndarray) -> Transitions:
     """The same steps, with an episode truncated before each of the given rows."""
     truncated = data.truncated.copy()
@@ -125,7 +131,20 @@ def completed_returns(data: Transitions, gamma: float, next_values: np.ndarray |
     return discounted_sums(terms, ends, float(gamma))
 
 
+def level_shift(data: Transitions, errors: np.ndarray, gamma: float, lam: float = 0.0) -> float:
+    """The constant that TD(λ) would add to a value function with these TD errors, if it could do no more."""
+    ends = data.terminated | data.truncated
+    leak = discounted_sums(1.0 - gamma * ~data.terminated, ends, float(gamma * lam)).sum()
+    return float(discounted_sums(errors, ends, float(gamma * lam)).sum() / leak) if leak > 0 else 0.0
+
+
 def constant_value(data: Transitions, gamma: float) -> float:
     """The value at which TD(0) settles when it cannot tell one state from another."""
-    leak = float(np.sum(1 - gamma * ~data.terminated))
-    return float(data.rewards.sum()) / leak if leak > 0 else 0.0
+    return level_shift(data, data.rewards, gamma)
+
+
+def td_errors(
+    data: Transitions, values: np.ndarray | float, next_values: np.ndarray | float, gamma: float
+) -> np.ndarray:
+    """e = r + γ·V(s') − V(s), where V(s') is 0 once the episode has terminated."""
+    return data.rewards + gamma * ~data.terminated * next_values - values

@@ -81,8 +81,10 @@ class Agent:
 
     @property
     def _family(self) -> Family:
-        if self._predict is not None:
-            return Family.NO_CRITIC
+        return self._policy_family if self._predict is None else Family.NO_CRITIC
+
+    @property
+    def _policy_family(self) -> Family:
         return next((_FAMILIES[n] for n in lineage(type(self.policy)) if n in _FAMILIES), Family.NO_CRITIC)
 
 

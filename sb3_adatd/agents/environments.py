@@ -105,14 +105,19 @@ def _open(agent: Agent, env: Any, size: int, subprocesses: bool) -> tuple[Pool, 
         return _pool_from(copies, size, subprocesses), view
     if isinstance(env, gym.Env):
         return LocalPool([env]), view
+    require_raw(env)
+    if type(env) is DummyVecEnv:
+        return LocalPool(env.envs, owned=owned), view
+    return (SubprocessPool(env, owned) if type(env) is SubprocVecEnv else LockstepPool(env, owned)), view
+
+
+def require_raw(env: VecEnv) -> None:
+    """Require that what ``peel`` left gives raw observations and rewards."""
     if is_vecenv_wrapped(env, VecNormalize):
         raise InputError(
             f"VecNormalize lies under (or is changed by) {type(env).__name__}, which hides the raw observations "
             "and rewards. Put your own wrappers beneath an unchanged VecNormalize."
         )
-    if type(env) is DummyVecEnv:
-        return LocalPool(env.envs, owned=owned), view
-    return (SubprocessPool(env, owned) if type(env) is SubprocVecEnv else LockstepPool(env, owned)), view
 
 
 class _FirstThen:

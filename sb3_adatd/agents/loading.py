@@ -8,10 +8,9 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from sb3_adatd.agents import statistics
+from sb3_adatd.agents import paths, statistics
 from sb3_adatd.agents.agent import Agent, agent_from, shows_normalisation
 from sb3_adatd.agents.encoding import parts_of
-from sb3_adatd.agents.paths import model_file, zoo_settings_folder
 from sb3_adatd.agents.registry import Recipe, check_id, import_modules
 from sb3_adatd.agents.saved_model import ON_POLICY, SavedModel
 from sb3_adatd.agents.view import Normalize, Stack, View
@@ -47,9 +46,9 @@ def load_agent(
     """
     imports = [imports] if isinstance(imports, str) else list(imports)
     import_modules(imports)
-    saved = SavedModel(model_file(Path(path).expanduser()), trust)
+    saved = SavedModel(paths.model_file(Path(path).expanduser()), trust)
     name, policy, attributes = saved.algo(algo), saved.policy(device), saved.attributes()
-    folder = zoo_settings_folder(saved.path.parent)
+    folder = paths.zoo_settings_folder(saved.path.parent)
     zoo = ZooRun(folder, trust) if folder else None
     agent = agent_from(
         name, policy, attributes, name=str(saved.path), _training_return=saved.training_return()
@@ -84,11 +83,11 @@ def _statistics(
     needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(
         zoo and zoo.normalized
     )
-    if own := statistics.own_file(model):
+    if own := paths.own_statistics(model):
         return statistics.read_statistics(own, trust)
 
-    in_series = statistics.siblings_have_statistics(model)
-    path = zoo.folder / "vecnormalize.pkl" if zoo and needed else statistics.folder_file(model)
+    in_series = paths.siblings_have_statistics(model)
+    path = zoo.folder / "vecnormalize.pkl" if zoo and needed else paths.folder_statistics(model)
     if path and path.is_file() and not in_series and (needed or off_policy):
         normalize = statistics.read_statistics(path, trust)
         exact, near = statistics.last_step_agreement(normalize, attributes) if off_policy else (False, False)

@@ -10,6 +10,7 @@ from sb3_adatd.errors import InputError, MissingFileError
 
 MODEL = "a model saved by Stable-Baselines3"
 CHECKPOINT = re.compile(r"(?P<prefix>.*)_(?P<steps>\d+)_steps")
+_USUAL_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 
 
 def zoo_settings_folder(run: Path) -> Path | None:
@@ -49,6 +50,41 @@ def model_file(path: Path) -> Path:
     if len(models) > 1:
         raise InputError(f"{path} holds {len(models)} models. Name one of them, such as {models[-1]}.")
     return models[0]
+
+
+def own_statistics(model: Path) -> Path | None:
+    """Statistics whose name ties them to this very model, as ``CheckpointCallback`` names them."""
+    names = [f"{model.stem}_{name}" for name in _USUAL_NAMES]
+    if match := CHECKPOINT.fullmatch(model.stem):
+        names.insert(0, f"{match['prefix']}_vecnormalize_{match['steps']}_steps.pkl")
+    return next((path for name in names if (path := model.with_name(name)).is_file()), None)
+
+
+def siblings_have_statistics(model: Path) -> bool:
+    """Whether other checkpoints of the same run were saved with statistics."""
+    match = CHECKPOINT.fullmatch(model.stem)
+    return match is not None and any(
+        p.name.startswith(f"{match['prefix']}_vecnormalize_") for p in model.parent.iterdir()
+    )
+
+
+def folder_statistics(model: Path) -> Path | None:
+    """Statistics under a usual name beside the model, which may belong to another model there."""
+    return next((path for name in _USUAL_NAMES if (path := model.with_name(name)).is_file()), None)
+
+
+def companions(model: Path) -> list[Path]:
+    """The other files that can decide how a model is evaluated."""
+    found = [own_statistics(model), folder_statistics(model)]
+    if settings := zoo_settings_folder(model.parent):
+        found += [settings / name for name in ("config.yml", "args.yml", "vecnormalize.pkl")]
+    return [path for path in found if path and path.is_file()]
+
+
+def models_at(path: Path) -> list[Path]:
+    """All the models that a path on the command line means."""
+    is_folder = path.is_dir() and not (path.name and path.with_name(f"{path.name}.zip").is_file())
+    return models_in(path) if is_folder else [model_file(path)]
 
 
 def read_data(content: bytes | None, path: Path) -> dict[str, Any]:

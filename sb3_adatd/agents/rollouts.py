@@ -44,7 +44,7 @@ class Rollouts:
         self._episodes = np.full(pool.size, -1)  # the episode under way in each slot
         self._n_begun = self._n_used = 0
         self._log: list[list[np.ndarray | None]] = []
-        self._monitor_scores: list[tuple[float, float]] = []
+        self._monitor_scores: list[tuple[int, float, float]] = []
 
     def collect(self, n_steps: int, on_progress: Callable[[int], None] | None = None) -> Experience:
         """Spend about ``n_steps`` steps."""
@@ -164,10 +164,10 @@ class Rollouts:
         self._states[slots] = states
 
         done = np.flatnonzero(ended | cut)
-        self._episodes[slots[done]] = -1
         if self._pool.traits.monitored:
-            records = [infos[i]["episode"] for i in done if "episode" in infos[i]]
-            self._monitor_scores += [(record["r"], record["l"]) for record in records]
+            records = [(self._episodes[slots[i]], infos[i]["episode"]) for i in done if "episode" in infos[i]]
+            self._monitor_scores += [(episode, record["r"], record["l"]) for episode, record in records]
+        self._episodes[slots[done]] = -1
         return len(done)
 
     def _experience(self, n_steps: int) -> Experience:
@@ -187,7 +187,7 @@ class Rollouts:
         truncated[last] = ~terminated[last]
         scores = np.column_stack([np.bincount(episodes[order], rewards), lengths])[finished]
         if self._pool.traits.monitored:
-            scores = np.array(self._monitor_scores, dtype=float).reshape(-1, 2)
+            scores = np.array(sorted(self._monitor_scores), dtype=float).reshape(-1, 3)[:, 1:]
 
         normalize = self._view.first(Normalize)
         scale = normalize.reward_scale if normalize else 1.0

@@ -1,4 +1,4 @@
-"""Find and read the ``VecNormalize`` statistics that belong to a saved model."""
+"""Read the ``VecNormalize`` statistics that belong to a saved model."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_adatd.agents.paths import CHECKPOINT
 from sb3_adatd.agents.unpickling import unpickle
 from sb3_adatd.agents.view import Normalize, as_batch
 from sb3_adatd.archives import MAX_UNPACKED_BYTES
 from sb3_adatd.errors import InputError, MissingFileError
-
-_USUAL_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 
 
 def read_statistics(path: Path, trust: bool) -> Normalize:
@@ -31,27 +28,6 @@ def read_statistics(path: Path, trust: bool) -> Normalize:
     if not all(np.isfinite(x).all() for x in numbers):
         raise InputError(f"The statistics in {path} hold NaN or infinite values.")
     return normalize
-
-
-def own_file(model: Path) -> Path | None:
-    """Statistics whose name ties them to this very model, as ``CheckpointCallback`` names them."""
-    names = [f"{model.stem}_{name}" for name in _USUAL_NAMES]
-    if match := CHECKPOINT.fullmatch(model.stem):
-        names.insert(0, f"{match['prefix']}_vecnormalize_{match['steps']}_steps.pkl")
-    return next((path for name in names if (path := model.with_name(name)).is_file()), None)
-
-
-def siblings_have_statistics(model: Path) -> bool:
-    """Whether other checkpoints of the same run were saved with statistics."""
-    match = CHECKPOINT.fullmatch(model.stem)
-    return bool(match) and any(
-        p.name.startswith(f"{match['prefix']}_vecnormalize_") for p in model.parent.iterdir()
-    )
-
-
-def folder_file(model: Path) -> Path | None:
-    """Statistics under a usual name beside the model, which may belong to another model there."""
-    return next((path for name in _USUAL_NAMES if (path := model.with_name(name)).is_file()), None)
 
 
 def last_step_agreement(normalize: Normalize, attributes: Mapping[str, Any]) -> tuple[bool, bool]:

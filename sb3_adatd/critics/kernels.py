@@ -203,3 +203,22 @@ def sparse_pass(
         coef[feature_of[slot]] = theta[slot]
     totals[N_LIVE] = n_live
     return errors
+
+
+@compiled
+def batch_weights(
+    errors: np.ndarray, ends: np.ndarray, decay: float
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """
+    While θ is held, Σ_k e_k·z_k = Σ_k (Σ_{j≥k} (γλ)^{j−k}·e_j)·∇V(s_k), plus a term for the trace carried in.
+
+    :return: the weight of each ∇V(s_k) in that sum and in the trace that is handed on, already decayed;
+        and the weight of the trace that was carried in, in each of the two
+    """
+    in_sum, in_trace = np.empty(len(errors)), np.empty(len(errors))
+    credit, left = 0.0, 1.0
+    for k in range(len(errors) - 1, -1, -1):
+        credit = errors[k] + (0.0 if ends[k] else decay * credit)
+        left = 0.0 if ends[k] or left < _NEGLIGIBLE else decay * left
+        in_sum[k], in_trace[k] = credit, left
+    return in_sum, in_trace, credit, left

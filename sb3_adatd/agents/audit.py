@@ -1,0 +1,51 @@
+"""Which policy and which γ an agent's own critic describes."""
+
+import numpy as np
+
+from sb3_adatd.agents.agent import Agent, Family, lineage
+from sb3_adatd.agents.view import Normalize, View
+
+_SAMPLED = (Family.STATE_VALUE, Family.SOFT)
+_DEFAULT_GAMMA = 0.99
+
+
+def choose_gamma(agent: Agent, gamma: float | None) -> tuple[float, list[str]]:
+    """The γ to evaluate with, and what the user should be told of it."""
+    if gamma is None and agent.gamma is None:
+        return _DEFAULT_GAMMA, [f"{agent.algo} has no discount of its own, so γ = {_DEFAULT_GAMMA} was used."]
+    return float(agent.gamma if gamma is None else gamma), []  # type: ignore[arg-type]
+
+
+def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool, list[str]]:
+    """Whether to act without sampling, and what the user should be told of it."""
+    if deterministic is None:
+        return agent._policy_family not in _SAMPLED, []
+    cannot_sample = agent._family is Family.DETERMINISTIC or "ARSPolicy" in lineage(type(agent.policy))
+    if cannot_sample and not deterministic:
+        return True, [f"{agent.algo}'s policy has no randomness of its own, so it acted deterministically."]
+    return bool(deterministic), []
+
+
+def why_no_audit(agent: Agent, gamma: float, deterministic: bool) -> str | None:
+    """Why the agent's critic cannot be held against the returns of this evaluation, or ``None`` if it can."""
+    if agent._predict is not None:
+        return "the agent acts through its own predict method, which its critic may not describe"
+    if agent._family is Family.NO_CRITIC or agent.gamma is None:
+        return f"{agent.algo} has no critic"
+    if not np.isclose(gamma, agent.gamma, rtol=0, atol=1e-7):
+        return f"the agent's critic is for γ = {agent.gamma:g}, not {gamma:g}"
+    if deterministic == (agent._family in _SAMPLED):
+        own, other = ("sampled", "deterministic") if deterministic else ("greedy", "exploring")
+        return f"the agent's critic describes its {own} policy, not the {other} one"
+    return None
+
+
+def clipping_warnings(view: View, rewards: np.ndarray) -> list[str]:
+    normalize = view.first(Normalize)
+    if not normalize or not normalize.clip_reward:
+        return []
+    if np.abs(rewards).max() <= normalize.clip_reward * normalize.reward_scale:
+        return []
+    return [
+        "VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."
+    ]

@@ -1,0 +1,111 @@
+"""Critics made of other critics: a weighted sum, and the automatic critic that finds its weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+from sklearn.base import BaseEstimator
+
+from sb3_adatd.critics.linear import LinearCritic
+from sb3_adatd.features.distances import DistanceBasis
+from sb3_adatd.rules import Rule
+from sb3_adatd.transitions import (
+    Transitions,
+    constant_value,
+    discounted_sums,
+    distinct_states,
+    episode_bounds,
+    split_episodes,
+    td_errors,
+)
+
+_VALIDATION_FOLDS = 6
+_ROWS_PER_LANDMARK, _MAX_LANDMARKS, _FEW_LANDMARKS = 24, 448, 24
+
+
+class Blend:
+    """A constant plus a weighted sum of fitted critics."""
+
+    def __init__(self, members: Sequence[Any], weights: Sequence[float], constant: float = 0.0) -> None:
+        self.members, self.weights, self.constant = list(members), list(weights), constant
+
+    def predict(self, states: np.ndarray) -> np.ndarray:
+        parts = (
+            weight * member.predict(states) for weight, member in zip(self.weights, self.members, strict=True)
+        )
+        return sum(parts, np.full(len(states), self.constant))
+
+
+class AutoCritic(BaseEstimator):
+    """
+    A fine, a coarse and a constant critic, and a table where the states are categories. Their shares are
+    those that best predict the returns of episodes that are set aside for it.
+    """
+
+    def __init__(
+        self,
+        *,
+        rule: Rule | None = None,
+        gamma: float = 0.99,
+        lam: float = 0.95,
+        random_state: int | None = 0,
+    ) -> None:
+        self.rule = rule
+        self.gamma = gamma
+        self.lam = lam
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        LinearCritic(**self.get_params())._check_settings()
+
+    def fit(self, transitions: Transitions, y: None = None) -> "AutoCritic":
+        # With too few episodes to spare any, all are learned from and the critics get equal shares.
+        spare = len(episode_bounds(transitions)[0]) >= 4
+        data, folds = split_episodes(transitions, _VALIDATION_FOLDS if spare else 1)
+        aside = folds == 1
+        train = data[~aside]
+        members = [member.fit(train) for member in self._candidates(train)]
+        level = constant_value(train, self.gamma)
+
+        states, following = distinct_states(data[aside]) if spare else distinct_states(data[:1])
+        values = [member.predict(states) for member in members] + [np.full(len(states), level)]
+        errors = np.empty((len(values), len(data)))
+        errors[:-1, ~aside] = [member.td_errors_ for member in members]
+        errors[-1, ~aside] = td_errors(train, level, level, self.gamma)
+        weights = np.append(np.full(len(members), 1 / len(members)), 0.0)
+        if spare:
+            held = data[aside]
+            errors[:, aside] = [td_errors(held, v[: len(held)], v[following], self.gamma) for v in values]
+            ends = held.terminated | held.truncated
+            weights = _shares(
+                np.array([discounted_sums(e, ends, float(self.gamma)) for e in errors[:, aside]])
+            )
+
+        used = np.flatnonzero(weights[:-1] > 0)
+        self.blend_ = Blend([members[k] for k in used], weights[used].tolist(), float(weights[-1] * level))
+        self.td_errors_ = weights @ errors
+        self.step_size_ = members[int(weights[:-1].argmax())].step_size_
+        return self
+
+    def predict(self, states: np.ndarray) -> np.ndarray:
+        return self.blend_.predict(states)
+
+    def _candidates(self, data: Transitions) -> list[LinearCritic]:
+        fine = min(max(len(data) // _ROWS_PER_LANDMARK, 4 * _FEW_LANDMARKS), _MAX_LANDMARKS)
+        features: list[Any] = [
+            DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)
+        ]
+        if np.isin(data.obs[:1000], (0, 1)).all():
+            features.append("tile")
+        return [LinearCritic(one, batch_size=32, **self.get_params()) for one in features]
+
+
+def _shares(residuals: np.ndarray) -> np.ndarray:
+    """The weights, none negative and summing to 1, that make the weighted sum of these rows smallest."""
+    size = np.sqrt(np.mean(residuals**2, axis=1)).min()
+    if not size > 0:
+        return np.eye(len(residuals))[np.abs(residuals).sum(axis=1).argmin()]
+    rows = np.linalg.qr(residuals.T / size / np.sqrt(residuals.shape[1]), mode="r")
+    weights = nnls(np.vstack([rows, np.ones(len(residuals))]), np.append(np.zeros(len(rows)), 1.0))[0]
+    return weights / weights.sum()

@@ -1,0 +1,138 @@
+"""V(s) = φ(s)·θ, for any scikit-learn feature map."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from sb3_adatd.critics.annealing import Annealer
+from sb3_adatd.critics.base import Critic, Steps
+from sb3_adatd.critics.kernels import THETA, Settings, dense_pass, sparse_pass
+from sb3_adatd.errors import InputError
+from sb3_adatd.features.distances import DistanceBasis
+from sb3_adatd.features.pipelines import ready_features
+from sb3_adatd.rules import ALRR, Rule
+from sb3_adatd.transitions import check_finite
+
+
+class LinearCritic(Critic):
+    """
+    A linear value function, learned with eligibility traces.
+
+    :param features: a scikit-learn transformer or pipeline, dense or sparse; ``"tile"`` or ``"rbf"``; or
+        ``None`` for the observations themselves. A transformer that is already fitted is used as it is.
+        Any other is fitted on the first transitions that the critic sees
+    :param rule: ``AdaTD``, ``TD`` or ``ALRR``; ``None`` means ``AdaTD()``
+    :param gamma: γ, the discount
+    :param lam: λ, the decay of the trace
+    :param batch_size: how many semi-gradients are averaged into one update
+    :param n_passes: about how many passes ``fit`` makes, or ``None`` to go by the amount of data
+    :param random_state: the seed of ``fit``'s shuffling, and of the ready features
+    """
+
+    _work = (160_000, 8, 24)
+
+    def __init__(
+        self,
+        features: Any = None,
+        *,
+        rule: Rule | None = None,
+        gamma: float = 0.99,
+        lam: float = 0.9,
+        batch_size: int = 1,
+        n_passes: int | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.features = features
+        self.rule = rule
+        self.gamma = gamma
+        self.lam = lam
+        self.batch_size = batch_size
+        self.n_passes = n_passes
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if isinstance(self.features, str):
+            ready_features(self.features, np.zeros((1, 1)), None)
+        elif self.features is not None and not hasattr(self.features, "transform"):
+            raise InputError(f"features must be a scikit-learn transformer, not {self.features!r}.")
+
+    def _start(self, states: np.ndarray, returns: np.ndarray, spread: float | None) -> float:
+        if isinstance(self.features, str):
+            self.features_ = ready_features(self.features, states, self.random_state)
+        else:
+            self.features_ = copy.deepcopy(self.features)
+        if self.features_ is not None and not _is_ready(self.features_, states[:1]):
+            self.features_.fit(states, returns)
+
+        phi = self._inputs(states[:: len(states) // 256 + 1])
+        n, width = phi.shape
+        self.coef_ = np.zeros(width)
+        self._vectors = np.zeros((4, width))
+        self._slots = (np.full(width, -1), np.zeros(width, dtype=int)) if sparse.issparse(phi) else None
+        self._annealer = Annealer(self.rule, self.coef_) if isinstance(self.rule, ALRR) else None
+        self._norm = float(np.linalg.norm(phi.data if sparse.issparse(phi) else phi)) / n**0.5 or 1.0
+        return self._spread / self._norm
+
+    def _inputs(self, states: np.ndarray) -> Any:
+        phi = states if self.features_ is None else self.features_.transform(states)
+        if sparse.issparse(phi):
+            phi = sparse.csr_matrix(phi, dtype=float)
+            check_finite("the features", phi.data)
+            return phi
+        phi = np.asarray(phi)
+        if not isinstance(self.features_, DistanceBasis):
+            check_finite("the features", phi)
+        if phi.ndim != 2 or len(phi) != len(states):
+            raise InputError(f"The features must have one row for each state, not the shape {phi.shape}.")
+        return np.ascontiguousarray(phi, dtype=np.float32 if phi.dtype == np.float32 else float)
+
+    def _learn(self, steps: Steps, order: np.ndarray) -> np.ndarray:
+        settings = self._settings(self._spread * self._norm)
+        if self._annealer is None:
+            return self._run(steps, order, settings)
+        errors = []
+        for episode in np.split(order, np.flatnonzero(steps.ends[order]) + 1):
+            errors.append(self._run(steps, episode, settings._replace(eta=self._annealer.eta)))
+            if steps.ends[episode[-1:]].any():
+                self._annealer.end_episode(self.coef_)
+        return np.concatenate(errors)
+
+    def _run(self, steps: Steps, order: np.ndarray, s: Settings) -> np.ndarray:
+        phi, chain, state = steps.inputs, steps[1:], (self._vectors, self._totals, s)
+        if self._slots is not None:
+            errors = sparse_pass(
+                phi.indptr, phi.indices, phi.data, order, *chain, self.coef_, *self._slots, *state
+            )
+        else:
+            self._vectors[THETA] = self.coef_
+            errors = dense_pass(phi, order, *chain, *state)
+            self.coef_ = self._vectors[THETA].copy()
+        self._record_step_size(s)
+        return errors
+
+    def _values(self, inputs: Any) -> np.ndarray:
+        if isinstance(self.features_, DistanceBasis):  # in single precision, to spare a converted copy
+            return (inputs @ self.coef_.astype(inputs.dtype)).astype(float)
+        return inputs @ self.coef_
+
+    def _predict(self, states: np.ndarray) -> np.ndarray:
+        if isinstance(self.features_, DistanceBasis):
+            return self.features_.dot(states, self.coef_)
+        return super()._predict(states)
+
+    def _wanted_eta(self) -> float:
+        # At a factor above 1, noise alone would carry θ far enough to raise η faster than √v grows.
+        return 0.8 * float(np.linalg.norm(self.coef_))
+
+
+def _is_ready(features: Any, state: np.ndarray) -> bool:
+    try:
+        check_is_fitted(features)
+        features.transform(state)  # a pipeline counts as fitted when only its last step needs no fitting
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,62 @@
+"""Fit a critic on each half of the episodes and apply it to the other, so that every episode is held out once."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sb3_adatd.critics.blends import Blend
+from sb3_adatd.errors import InputError
+from sb3_adatd.transitions import Transitions, distinct_states, split_episodes
+
+N_FOLDS = 2
+
+
+@dataclass
+class CrossFit:
+    """
+    :param data: the transitions, with every episode closed
+    :param folds: the fold of each row
+    :param values: V(s) of each row, by the critic that never saw its episode; ``next_values`` is its V(s')
+    :param critics: for each fold, that critic
+    """
+
+    data: Transitions
+    gamma: float
+    folds: np.ndarray
+    values: np.ndarray
+    next_values: np.ndarray
+    critics: list[Any]
+    runtime_msbe: float
+
+    @property
+    def blend(self) -> Blend:
+        """The mean of the critics, which between them have learned from all the data."""
+        members = [getattr(critic, "blend_", critic) for critic in self.critics]
+        return Blend(members, [1 / len(members)] * len(members))
+
+
+def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
+    if len(transitions) < N_FOLDS:
+        raise InputError("Too few steps to fit a critic on some and score it on others. Raise n_steps.")
+    if critic.gamma == 1 and not transitions.terminated.any():
+        raise InputError(
+            "With gamma=1 the value is not finite, since no episode terminated. Use a gamma below 1."
+        )
+    data, folds = split_episodes(transitions, N_FOLDS)
+    values, next_values = np.empty((2, len(data)))
+    critics, squares = [], 0.0
+    # More threads gain little on matrices this small, and would make the last digits depend on the machine's load.
+    with threadpool_limits(1, user_api="blas"):
+        for fold in range(N_FOLDS):
+            held = folds == fold
+            critics.append(fitted := copy.deepcopy(critic).fit(data[~held]))
+            squares += float(fitted.td_errors_ @ fitted.td_errors_)
+            states, following = distinct_states(data[held])
+            predicted = fitted.predict(states)
+            values[held], next_values[held] = predicted[: len(following)], predicted[following]
+    return CrossFit(
+        data, critic.gamma, folds, values, next_values, critics, squares / (len(data) * (N_FOLDS - 1))
+    )

@@ -1,0 +1,177 @@
+"""The one path that every evaluation takes: rollouts, critic, metrics, result."""
+
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sb3_adatd.agents import audit
+from sb3_adatd.agents.acting import as_bystander
+from sb3_adatd.agents.agent import Agent, as_agent
+from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.environments import open_environments
+from sb3_adatd.agents.pools import Traits
+from sb3_adatd.agents.rollouts import Rollouts
+from sb3_adatd.critics.base import Critic
+from sb3_adatd.critics.named import describe, make_critic
+from sb3_adatd.crossfit import cross_fit
+from sb3_adatd.errors import InputError, check_count, check_number
+from sb3_adatd.experience import Experience
+from sb3_adatd.metrics import measure
+from sb3_adatd.reports.progress import progress
+from sb3_adatd.result import Evaluation, package_versions
+
+MAX_NUMBERS = 250_000_000
+_MIN_STEPS = 10
+
+
+def evaluate(
+    model: Any,
+    env: Any = None,
+    *,
+    critic: Any = "auto",
+    n_steps: int = 50_000,
+    gamma: float | None = None,
+    deterministic: bool | None = None,
+    seed: int | None = None,
+    progress_bar: bool = False,
+    n_envs: int | None = None,
+    subprocesses: bool = False,
+) -> Evaluation:
+    """
+    Roll a frozen policy out, fit a critic with AdaTD(λ), and score it on episodes that it has not seen.
+
+    :param model: an SB3 model, or what ``load_agent`` returns
+    :param env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one. ``None`` takes a loaded
+        agent's environment, or copies of the one that the model trains in
+    :param critic: ``"auto"``, ``"tile"``, ``"rbf"``, ``"mlp"``, a dict such as ``{"kind": "tile", "lam": 0.7}``,
+        or a critic object, which is copied
+    :param n_steps: the budget of environment steps, for fitting and scoring together
+    :param gamma: the discount; ``None`` takes the model's
+    :param deterministic: ``None`` takes the policy that the agent's own critic describes
+    :param seed: ``None`` draws one, which the result records
+    :param progress_bar: show one on standard error
+    :param n_envs: the most environments to make and run at once; by default 64, or 8 for images and subprocesses
+    :param subprocesses: run each of them in its own process, which pays where a step is slow
+    """
+    plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses)
+    agent = as_agent(model)
+    with progress("Evaluating", n_steps, progress_bar) as on_progress:
+        return plan.run(agent, env, on_progress)
+
+
+@dataclass
+class Plan:
+    """The settings of an evaluation, checked as soon as they are given."""
+
+    critic: Any
+    n_steps: int
+    gamma: float | None
+    deterministic: bool | None
+    seed: int | None
+    n_envs: int | None = None
+    subprocesses: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("n_steps", self.n_steps, _MIN_STEPS)
+        if self.gamma is not None:
+            check_number("gamma", self.gamma, 0, 1)
+        if self.deterministic not in (None, True, False):
+            raise InputError(f"deterministic must be True, False or None, not {self.deterministic!r}.")
+        if self.n_envs is not None:
+            check_count("n_envs", self.n_envs)
+        if self.seed is not None:
+            check_count("seed", self.seed, 0)
+        self._seed = secrets.randbelow(2**31) if self.seed is None else int(self.seed)
+        make_critic(self.critic, 0.0, self._seed)
+
+    def check_size(self, encoder: Encoder) -> None:
+        if self.n_steps * (width := encoder.width) > MAX_NUMBERS:
+            raise InputError(
+                f"n_steps × observation size is {self.n_steps:,} × {width:,}, past the limit of {MAX_NUMBERS:,} "
+                f"numbers to keep in memory. Use at most {MAX_NUMBERS // width:,} steps."
+            )
+
+    def rehearse(self, agent: Agent, env: Any) -> None:
+        """Open the environments and take a few steps, so that a mistake in the set-up shows now."""
+        with as_bystander(agent.policy, self._seed), open_environments(agent, env, 2, False) as (pool, view):
+            self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
+            Rollouts(agent, pool, encoder, True, self._seed).collect(2)
+
+    def run(self, agent: Agent, env: Any, on_progress: Callable[[int], None] | None = None) -> Evaluation:
+        began = time.perf_counter()
+        deterministic, notes = audit.choose_deterministic(agent, self.deterministic)
+        with (
+            as_bystander(agent.policy, self._seed),
+            open_environments(agent, env, self.n_envs, self.subprocesses) as (pool, view),
+        ):
+            self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
+            rollouts = Rollouts(agent, pool, encoder, deterministic, self._seed)
+            experience = rollouts.collect(self.n_steps, on_progress)
+            experience.resets = rollouts.extra_starts(time.perf_counter() - began)
+        experience.warnings += notes
+        return self.analyse(agent, experience, encoder, pool.traits, deterministic, "rollouts", began)
+
+    def analyse(
+        self,
+        agent: Agent,
+        experience: Experience,
+        encoder: Encoder,
+        env: Traits,
+        deterministic: bool,
+        source: str,
+        began: float,
+    ) -> Evaluation:
+        """:param began: when the evaluation began, by ``time.perf_counter``"""
+        gamma, notes = audit.choose_gamma(agent, self.gamma)
+        if isinstance(self.critic, Critic) and self.critic.gamma not in (gamma, 0.99):
+            notes.append(
+                f"The critic's own γ = {self.critic.gamma:g} was set aside. Pass gamma= to change γ."
+            )
+        no_audit = audit.why_no_audit(agent, gamma, deterministic)
+        if no_audit is None and experience.agent_values is None:
+            no_audit = "training does not ask this agent's critic about the steps that it takes"
+        if no_audit is None:
+            notes += audit.clipping_warnings(encoder.view, experience.transitions.rewards)
+
+        with as_bystander(agent.policy, self._seed):  # a user's features may draw from the global generators
+            fit = cross_fit(make_critic(self.critic, gamma, self._seed), experience.transitions)
+            found = measure(experience, fit, no_audit)
+        settings = {
+            "name": agent.name,
+            "algo": agent.algo,
+            "num_timesteps": agent.num_timesteps,
+            "env": env.label,
+            "env_details": env.details,
+            "source": source,
+            "gamma": gamma,
+            "deterministic": deterministic,
+            "critic": describe(self.critic),
+            "n_steps": int(self.n_steps),
+            "seed": self._seed,
+        }
+        warnings = [*agent._warnings, *_below_training(agent, found.metrics), *notes, *found.warnings]
+        metrics = found.metrics | {"seconds": time.perf_counter() - began}
+        return Evaluation(
+            metrics,
+            found.omitted,
+            warnings,
+            settings,
+            package_versions(),
+            found.samples,
+            (encoder, fit.blend),
+        )
+
+
+def _below_training(agent: Agent, metrics: dict[str, float]) -> list[str]:
+    """A file cannot show every wrapper that training had, but a policy that lacks one tends to fail."""
+    if agent._training_return is None or "mean_reward" not in metrics:
+        return []
+    lowest, mean = agent._training_return
+    if metrics["mean_reward"] >= lowest - (mean - lowest) - 0.1 * abs(mean):
+        return []
+    return [
+        f"The mean reward is far below the {mean:.4g} of the agent's last training episodes. Check that the "
+        "environment, its wrappers and the normalisation are those of training."
+    ]

@@ -1,0 +1,26 @@
+"""The ready feature pipelines. Both keep ‖φ‖ ≤ 1, as the paper assumes."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.kernel_approximation import Nystroem
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer, StandardScaler
+
+from sb3_adatd.errors import InputError
+from sb3_adatd.features.tiles import TileCoder
+
+_N_CENTRES = 400
+
+
+def ready_features(name: str, states: np.ndarray, seed: int | None) -> Any:
+    """The unfitted pipeline ``"tile"`` or ``"rbf"``, sized for these states."""
+    if name == "tile":
+        return TileCoder(random_state=seed)
+    if name != "rbf":
+        raise InputError(f"features must be 'tile', 'rbf', a scikit-learn transformer or None, not {name!r}.")
+    # The same number of centres lies further apart in more dimensions, so the kernel widens with them.
+    n_varying = max(1, int((states.min(axis=0) < states.max(axis=0)).sum()))
+    gamma = min(16 / n_varying**2, 8.0) if n_varying < 16 else 1 / n_varying
+    kernel = Nystroem(gamma=gamma, n_components=min(_N_CENTRES, len(states)), random_state=seed)
+    return make_pipeline(StandardScaler(), kernel, Normalizer(copy=False))

@@ -1,0 +1,49 @@
+"""Means over episodes, with 95% intervals."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+MIN_EPISODES = 10
+
+
+def interval(samples: np.ndarray, extra_variance: float = 0.0, alpha: float = 0.05) -> tuple[float, float]:
+    """
+    Student's interval for the mean, shifted for skew by the first Cornish-Fisher term (Johnson, 1978).
+
+    Returns are often skewed by rare failures. A sample with fewer of them than usual has both a high mean and
+    a small spread, so the symmetric interval misses too often on that side.
+
+    :param extra_variance: what an independent term adds to the variance of the mean
+    """
+    n, mean = len(samples), float(samples.mean())
+    error = math.sqrt(samples.var(ddof=1) / n + extra_variance)
+    if not error > 1e-12 * abs(mean):
+        return mean, mean
+    t = float(stdtrit(n - 1, 1 - alpha / 2))
+    skew = float(np.mean(((samples - mean) / error) ** 3)) / n**2
+    shift = np.clip(skew * (2 * t**2 + 1) / 6, -t / 2, t / 2)
+    return mean + error * float(shift - t), mean + error * float(shift + t)
+
+
+def with_control_variate(
+    returns: np.ndarray, predictions: np.ndarray, folds: np.ndarray, at_resets: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """
+    Take the luck of the start state out of each return. The mean stays the same, however poor the critic.
+
+    :param predictions: V of each episode's start state, by a critic that did not learn from that episode
+    :param folds: which critic that was
+    :param at_resets: each critic's V of many independent start states, shape (critics, resets)
+    :return: the adjusted returns, and the variance that the finite number of resets adds to their mean
+    """
+    n, n_resets = len(returns), at_resets.shape[1]
+    luck = predictions - at_resets.mean(axis=1)[folds]
+    spread = float(np.var(np.bincount(folds, minlength=len(at_resets)) / n @ at_resets))
+    # Where resets depend on what went before, as in a curriculum, they are no sample of the start states.
+    if not luck.var() > 0 or luck.mean() ** 2 > 16 * max(luck.var(), spread) * (1 / n + 1 / n_resets):
+        return returns, 0.0
+    covariance = float(np.mean((returns - returns.mean()) * luck))
+    slope = min(max(covariance / (luck.var() + spread * n / n_resets), 0.0), 1.0)
+    return returns - slope * luck, slope**2 * spread / n_resets

@@ -1,0 +1,1 @@
+"""An ``Evaluation`` as text, figures, TensorBoard events and files."""

@@ -1,0 +1,121 @@
+"""An evaluation as TensorBoard summaries. They are built without torch, which a parent of jobs never loads."""
+
+import contextlib
+import struct
+import textwrap
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary, SummaryMetadata
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
+from tensorboard.plugins.custom_scalar import layout_pb2
+
+from sb3_adatd.reports.terminal import file_name
+from sb3_adatd.result import Evaluation
+
+
+def scalars(result: Evaluation) -> dict[str, float]:
+    return {f"adatd/{key}": value for key, value in result.metrics.items()}
+
+
+def summary_of(result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | None = None) -> Summary:
+    """:param pngs: the figures, if they have been drawn already"""
+    if with_figures and not pngs:
+        from sb3_adatd.reports.figures import as_pngs
+
+        pngs = as_pngs(result)
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result).items()]
+    values.append(Summary.Value(tag="adatd/td_errors", histo=_histogram(result._samples["td_errors"])))
+    for name, png in (pngs or {}).items():
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        values.append(Summary.Value(tag=f"adatd/{name}", image=image))
+    # Indented, it is a code block, in which TensorBoard reads neither Markdown nor HTML.
+    values.append(_for_plugin("text", "adatd/report", textwrap.indent(str(result), "    ").encode()))
+    values.append(_for_plugin("custom_scalars", "custom_scalars__config__", _layout().SerializeToString()))
+    return Summary(value=values)
+
+
+def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, bytes]]]) -> None:
+    """
+    Write results with their figures as one run, each at its agent's timestep, unless it is there already.
+
+    An agent that cannot be a point on the first one's curve gets a run of its own beneath it.
+    """
+    from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+    runs: dict[Path, dict[int, tuple[Evaluation, dict[str, bytes]]]] = {}
+    for number, (result, pngs) in enumerate(results, 1):
+        settings, run = result.settings, folder
+        same_kind = all(settings[key] == results[0][0].settings[key] for key in ("algo", "env", "gamma"))
+        if not same_kind or settings["num_timesteps"] in runs.get(folder, {}):
+            run = folder / f"{number}_{file_name(Path(settings['name']).stem)}"
+        runs.setdefault(run, {})[settings["num_timesteps"]] = result, pngs
+    for run, points in runs.items():
+        logged = _logged(run)
+        if not (
+            steps := [
+                s for s in sorted(points) if (s, np.float32(points[s][0].metrics["rmsbe"])) not in logged
+            ]
+        ):
+            continue
+        with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
+            for step in steps:
+                result, pngs = points[step]
+                writer.add_event(
+                    Event(wall_time=time.time(), step=step, summary=summary_of(result, True, pngs))
+                )
+
+
+def _logged(run: Path) -> list[tuple[int, float]]:
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    events = (
+        event for file in run.glob("*tfevents*.adatd") for event in LegacyEventFileLoader(str(file)).Load()
+    )
+    return [
+        (e.step, value.simple_value)
+        for e in events
+        for value in e.summary.value
+        if value.tag == "adatd/rmsbe"
+    ]
+
+
+def _histogram(samples: np.ndarray) -> HistogramProto:
+    x = samples.astype(float)
+    low, high = np.quantile(x, [0.005, 0.995])  # a few outliers would squeeze all the rest into one bin
+    margin = max(1e-6 * max(-low, high), 1e-30)
+    counts, edges = np.histogram(x.clip(low, high), bins=40, range=(low - margin, high + margin))
+    return HistogramProto(
+        min=edges[0],
+        max=edges[-1],
+        num=len(x),
+        sum=x.sum(),
+        sum_squares=x @ x,
+        bucket_limit=edges[1:].tolist(),
+        bucket=counts.tolist(),
+    )
+
+
+def _for_plugin(plugin: str, tag: str, content: bytes) -> Summary.Value:
+    metadata = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name=plugin))
+    return Summary.Value(
+        tag=tag, metadata=metadata, tensor=TensorProto(dtype="DT_STRING", string_val=[content])
+    )
+
+
+def _layout() -> layout_pb2.Layout:
+    charts = []
+    for key, title in (("value", "Value of the start states"), ("mean_reward", "Episode reward")):
+        tag = f"adatd/{key}"
+        series = layout_pb2.MarginChartContent.Series(value=tag, lower=f"{tag}_low", upper=f"{tag}_high")
+        margin = layout_pb2.MarginChartContent(series=[series])
+        charts.append(layout_pb2.Chart(title=f"{title}, 95% interval", margin=margin))
+    errors = layout_pb2.MultilineChartContent(tag=[f"^adatd/{key}$" for key in ("return_rmse", "agent_rmse")])
+    charts.append(
+        layout_pb2.Chart(title="Error against returns: AdaTD's critic, the agent's", multiline=errors)
+    )
+    return layout_pb2.Layout(category=[layout_pb2.Category(title="adatd", chart=charts)])
