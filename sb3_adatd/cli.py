@@ -128,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     about = "train a small agent with the callback, save it, and evaluate the file"
     add = commands.add_parser("demo", help=about, description=about, allow_abbrev=False).add_argument
     add("--folder", type=_path, default=Path("adatd_demo"), metavar="DIR", help="default: adatd_demo")
-    add("--timesteps", type=int, default=40_960, metavar="N", help="default: 40960")
+    add("--timesteps", type=int, default=16_384, metavar="N", help="default: 16384")
     return parser
 
 

@@ -13,7 +13,7 @@ from sb3_adatd.callback import PolicyEvaluator
 from sb3_adatd.cli import main
 from sb3_adatd.errors import check_count
 
-_ENV, _N_ENVS, _N_EVALUATIONS = "CartPole-v1", 8, 10
+_ENV, _N_ENVS, _N_EVALUATIONS = "CartPole-v1", 8, 8
 
 
 def run_demo(folder: Path, timesteps: int) -> int:
@@ -21,7 +21,7 @@ def run_demo(folder: Path, timesteps: int) -> int:
     prepare_folder(folder)
     print(f"Training PPO on {_ENV} for {timesteps:,} timesteps, with PolicyEvaluator watching...", flush=True)
     env = make_vec_env(_ENV, _N_ENVS, seed=0)
-    model = PPO("MlpPolicy", env, n_steps=128, gamma=0.98, seed=0, device="cpu", tensorboard_log=str(folder))
+    model = PPO("MlpPolicy", env, n_steps=128, seed=0, device="cpu", tensorboard_log=str(folder))
     model.learn(timesteps, PolicyEvaluator(eval_freq=max(timesteps // _N_ENVS // _N_EVALUATIONS, 128)))
     model.logger.close()
     path = Path(str(model.logger.dir)) / "model.zip"

@@ -1,6 +1,5 @@
 """What the linear and the neural critic share: the rule to the letter, and the tuned procedure around it."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeVar
@@ -27,7 +26,7 @@ from sb3_adatd.transitions import (
 
 _Critic = TypeVar("_Critic", bound="Critic")
 
-_BLOCK_ROWS, _BLOCK_BYTES = 30_000, 2**28
+_BLOCK_ROWS, _BLOCK_BYTES = 27_000, 2**28
 _LONGEST_EPISODE = 2000
 _PIECES_PER_PASS = 16
 _DIVERGED = 1e6
@@ -100,10 +99,14 @@ class Critic(BaseEstimator, ABC):
         row_bytes = getattr(self._inputs(self._flat(data.obs[:1])), "nbytes", 1)
         blocks = _blocks(episodes, min(_BLOCK_ROWS, max(_BLOCK_BYTES // row_bytes, _LONGEST_EPISODE)))
 
-        @functools.lru_cache(maxsize=1)  # the features of one block at a time, to bound the memory
+        held: dict[int, tuple[np.ndarray, Transitions, Steps]] = {}
+
         def prepared(index: int) -> tuple[np.ndarray, Transitions, Steps]:
-            rows = rows_between(*blocks[index].T)
-            return rows, (block := data[rows]), self._steps(block)
+            if index not in held:
+                held.clear()  # the features of one block at a time, to bound the memory
+                rows = rows_between(*blocks[index].T)
+                held[index] = rows, (block := data[rows]), self._steps(block)
+            return held[index]
 
         work, fewest, most = self._work
         n_passes = self.n_passes or min(max(work // len(data), fewest), most)
@@ -126,13 +129,17 @@ class Critic(BaseEstimator, ABC):
                     total += self.coef_
                     n_averaged += 1
             # The level is the slowest thing for TD to learn when γ is near 1, and has a closed form.
-            self.intercept_ = self._level(block, steps)
+            self.intercept_ = self._level(block, self._values(steps.inputs), steps.following)
+            del steps
 
         self.coef_[:] = total / n_averaged
-        levels = [self._level(*prepared(index)[1:]) for index in reversed(range(len(blocks)))]
-        self.intercept_ = float(np.mean(levels))
-        if not np.abs(self._values(prepared(0)[2].inputs)).max() <= _DIVERGED * self._spread:
+        held.clear()
+        self.intercept_ = 0.0
+        states, following = distinct_states(data)
+        values = self.predict(states)
+        if not np.abs(values).max() <= _DIVERGED * self._spread:
             raise DivergenceError
+        self.intercept_ = self._level(data, values, following)
         return self
 
     def predict(self, observations: Any) -> np.ndarray:
@@ -196,9 +203,8 @@ class Critic(BaseEstimator, ABC):
             inputs, following, self._centred(data), data.terminated, data.terminated | data.truncated
         )
 
-    def _level(self, data: Transitions, steps: Steps) -> float:
-        values = self._values(steps.inputs)
-        errors = td_errors(data, values[: len(data)], values[steps.following], self.gamma)
+    def _level(self, data: Transitions, values: np.ndarray, following: np.ndarray) -> float:
+        errors = td_errors(data, values[: len(data)], values[following], self.gamma)
         return level_shift(data, errors, self.gamma, self.lam)
 
     def _settings(self, unit: float = 1.0) -> Settings:

@@ -1,0 +1,262 @@
+"""Measure how near the default critic comes to true values, and whether the intervals and the audit hold."""
+
+import argparse
+import dataclasses
+import json
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.wrappers import TransformObservation, TransformReward
+from joblib import Parallel, delayed
+from monte_carlo import MonteCarlo
+from scipy import stats
+from stable_baselines3 import PPO
+
+from sb3_adatd import TD, DivergenceError, InputError, LinearCritic, evaluate, load_agent
+from sb3_adatd.agents import audit
+from sb3_adatd.agents.acting import Actor
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.environments import open_environments
+from sb3_adatd.agents.rollouts import Rollouts
+from sb3_adatd.agents.view import PLAIN, Normalize
+from sb3_adatd.envs import RandomMDP
+from sb3_adatd.experience import Experience
+
+TD_STEPS = (0.03, 0.1, 0.3, 1.0)
+
+
+@dataclasses.dataclass
+class Case:
+    """An agent and its true values. A baseline or an agent's figure is ``None`` where it is unknown."""
+
+    path: Path
+    env: str
+    gamma: float
+    deterministic: bool
+    obs: np.ndarray
+    value: np.ndarray
+    baseline_rmse: float | None
+    agent_rmse: float | None
+    agent_bias: float | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.path.parent.name} {self.env}"
+
+    def load(self) -> Agent:
+        torch.set_num_threads(1)
+        return load_agent(self.path, self.env)
+
+    def evaluate(self, agent: Agent, seed: int, **options: Any) -> Any:
+        return evaluate(agent, gamma=self.gamma, deterministic=self.deterministic, seed=seed, **options)
+
+    def rmse(self, values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((values - self.value) ** 2)))
+
+
+def given_case(agents: Path, table: Path) -> Case:
+    facts, arrays = json.loads(table.read_text()), np.load(table.with_suffix(".npz"))
+    known = {
+        key: facts[key]
+        for key in ("env", "gamma", "deterministic", "baseline_rmse", "agent_rmse", "agent_bias")
+    }
+    return Case(agents / facts["agent"], obs=arrays["obs"], value=arrays["value"], **known)
+
+
+def built_case(path: Path, n_states: int) -> Case | None:
+    name, _, version = path.name.rpartition("_")[0].rpartition("-v")
+    torch.set_num_threads(1)
+    for env in (f"{name}-v{int(version) + later}" for later in range(3)):  # the nearest that is not retired
+        try:
+            agent = load_agent(path, env)
+            copyable = not isinstance(agent.env().unwrapped, gym.utils.EzPickle)
+            break
+        except InputError as error:
+            reason = error
+    else:
+        print(f"Skipped {path}: {reason}", file=sys.stderr)
+        return None
+    # Sampling needs many rollouts from copies of one state, and gSDE's noise is no part of that state.
+    can_sample = copyable and isinstance(agent.policy.action_space, gym.spaces.Discrete)
+    deterministic = audit.choose_deterministic(agent, None)[0] or not can_sample
+    gamma = audit.choose_gamma(agent, None)[0]
+    truth = MonteCarlo(agent, gamma, deterministic)
+    obs, value = truth.table(5 * n_states if deterministic else n_states, 32)
+    case = Case(path, env, gamma, deterministic, obs, value, None, None, None)
+    if audit.why_no_audit(agent, gamma, deterministic) is None:
+        slots, normalize = np.arange(len(obs)), agent._view.first(Normalize)
+        actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
+        own = actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values * getattr(
+            normalize, "reward_scale", 1
+        )
+        case.agent_rmse, case.agent_bias = case.rmse(own), float(np.mean(own - value))
+    return case
+
+
+def experience_of(case: Case, agent: Agent, seed: int) -> Experience:
+    with open_environments(agent, None, None, False) as (pool, view):
+        encoder = Encoder.of(agent.policy, pool.observation_space, view)
+        return Rollouts(agent, pool, encoder, case.deterministic, seed).collect(50_000)
+
+
+def td_rmse(case: Case, data: Any, step: float) -> float:
+    """The package's TD(0.9) on tiles, with the same passes, centring and averaging that AdaTD gets."""
+    try:
+        return case.rmse(LinearCritic("tile", rule=TD(step), gamma=case.gamma).fit(data).predict(case.obs))
+    except DivergenceError:
+        return np.inf
+
+
+def accuracy_row(case: Case, n_seeds: int) -> dict[str, Any]:
+    agent = case.load()
+    results = [case.evaluate(agent, seed) for seed in range(n_seeds)]
+    rmse = float(np.median([case.rmse(result.predict(case.obs)) for result in results]))
+    spread, baseline = float(case.value.std()), case.baseline_rmse
+    if baseline is None:
+        runs = [experience_of(case, agent, seed).transitions for seed in range(n_seeds)]
+        baseline = min(float(np.median([td_rmse(case, data, step) for data in runs])) for step in TD_STEPS)
+    varies = spread > 1e-3 * abs(case.value.mean())
+    widths = []
+    for result in results:
+        returns, m = result._samples["episode_values"], result.metrics
+        plain = 2 * stats.t.ppf(0.975, len(returns) - 1) * stats.sem(returns)
+        widths += [(m["value_high"] - m["value_low"]) / plain] if "value_low" in m and varies else []
+    biases = [result.metrics["agent_bias"] for result in results if "agent_bias" in result.metrics]
+    audited = biases and case.agent_bias is not None and varies
+    return {
+        "Agent": case.name,
+        "Actions": "deterministic" if case.deterministic else "sampled",
+        "Spread of V": spread,
+        "RMSE": rmse,
+        "Baseline": baseline,
+        "Ratio": rmse / baseline if varies else None,
+        "Agent's critic": case.agent_rmse,
+        "Interval / plain MC": np.median(widths) if widths else None,
+        "Bias miss / spread": abs(np.median(biases) - case.agent_bias) / spread if audited else None,
+    }
+
+
+def rescaled_row(case: Case, n_seeds: int) -> dict[str, Any]:
+    """The change in relative error when the units change, with the policy's own inputs kept as they were."""
+
+    def error(reward_scale: float, first_scale: float) -> float:
+        agent = case.load()
+        make, scale = agent.env, np.ones(case.obs.shape[1])
+        scale[0] = first_scale
+        agent._view.steps.insert(0, Normalize({PLAIN: 0 * scale}, {PLAIN: scale}, np.inf))
+        space = gym.spaces.Box(-np.inf, np.inf, scale.shape, np.float64)
+
+        def env() -> gym.Env:
+            inner: Any = TransformReward(make(), lambda reward: reward_scale * float(reward))
+            return TransformObservation(inner, lambda obs: obs * scale, space)
+
+        results = (case.evaluate(agent, seed, env=env) for seed in range(n_seeds))
+        return float(
+            np.median([case.rmse(result.predict(case.obs * scale) / reward_scale) for result in results])
+        )
+
+    usual = error(1, 1)
+    changes = {"Rewards × 1e-3": (1e-3, 1), "Rewards × 1e3": (1e3, 1), "An observation × 1e3": (1, 1e3)}
+    return {"Agent": case.name} | {
+        name: f"{error(*scales) / usual - 1:+.1%}" for name, scales in changes.items()
+    }
+
+
+def coverage_row(
+    name: str, run: Callable[[int], Any], truths: dict[str, float], n_seeds: int
+) -> dict[str, Any]:
+    metrics = [run(seed).metrics for seed in range(n_seeds)]
+    row: dict[str, Any] = {"Intervals on": name, "Episodes": np.median([m["n_episodes"] for m in metrics])}
+    for key, truth in truths.items():
+        hits = [m.get(f"{key}_low", np.inf) <= truth <= m.get(f"{key}_high", -np.inf) for m in metrics]
+        row[f"`{key}` covered"] = f"{np.mean(hits):.1%}"
+    return row
+
+
+def agent_coverage(case: Case, n_seeds: int) -> dict[str, Any]:
+    """At the callback's 10,000 steps, where episodes are few, against 6,000 episodes with no time limit."""
+    agent = case.load()
+    values, rewards = MonteCarlo(agent, case.gamma, case.deterministic).starts(6000)
+    truths = {"value": values.mean(), "mean_reward": rewards.mean()}
+    return coverage_row(case.name, lambda seed: case.evaluate(agent, seed, n_steps=10_000), truths, n_seeds)
+
+
+def mdp_coverage(n_seeds: int) -> dict[str, Any]:
+    torch.set_num_threads(1)
+    mdp, model = RandomMDP(episode_length=30), PPO("MlpPolicy", RandomMDP(), gamma=0.95, seed=0)
+    distribution: Any = model.policy.get_distribution(torch.arange(50)).distribution
+    exact = mdp.solve(distribution.probs.detach().numpy(), 0.95)
+    reward = sum(np.linalg.matrix_power(exact.transitions, t) @ exact.rewards for t in range(30)).mean()  # type: ignore[union-attr]
+    truths = {"value": exact.values.mean(), "mean_reward": reward}
+    return coverage_row(
+        "random MDP, exact",
+        lambda seed: evaluate(model, lambda: RandomMDP(episode_length=30), n_steps=3000, seed=seed),
+        truths,
+        n_seeds,
+    )
+
+
+def print_table(rows: Iterable[dict[str, Any]]) -> None:
+    for number, row in enumerate(rows):
+        if not number:
+            print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
+        cells = ("–" if x is None else x if isinstance(x, str) else f"{x:.3g}" for x in row.values())
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parts = ("accuracy", "units", "coverage")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("agents", type=Path, help="a folder in RL Zoo's layout: ALGO/ENV_1/")
+    parser.add_argument(
+        "--truth", type=Path, metavar="DIR", help="tables of true values; else they are built here"
+    )
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--states", type=int, default=300, help="in a table that is built for a sampled policy"
+    )
+    parser.add_argument("--coverage-seeds", type=int, default=200)
+    parser.add_argument(
+        "--in-depth",
+        nargs="+",
+        default=["dqn/MountainCar-v0_1", "sac/Pendulum-v1_1"],
+        metavar="ALGO/RUN",
+        help="the agents for units and coverage",
+    )
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+
+    parallel, deep = Parallel(args.jobs), [args.agents / name for name in args.in_depth]
+    if args.truth:
+        cases = [given_case(args.agents, table) for table in sorted(args.truth.glob("*.json"))]
+    else:
+        paths = [
+            path for path in sorted(args.agents.glob("*/*-v*_*")) if "accuracy" in args.only or path in deep
+        ]
+        cases = [case for case in parallel(delayed(built_case)(path, args.states) for path in paths) if case]
+    if not cases:
+        parser.error(f"Found no agent with true values in {args.truth or args.agents}.")
+    chosen = [case for case in cases if case.path in deep] or cases[:2]
+
+    if "accuracy" in args.only:
+        print_table(rows := parallel(delayed(accuracy_row)(case, args.seeds) for case in cases))
+        if ratios := [row["Ratio"] for row in rows if row["Ratio"] is not None]:
+            print(
+                f"\nRatio to the baseline: geometric mean {stats.gmean(ratios):.2f}, worst {max(ratios):.2f}"
+            )
+    if "units" in args.only:
+        print_table(parallel(delayed(rescaled_row)(case, args.seeds) for case in chosen))
+    if "coverage" in args.only:
+        jobs = [delayed(agent_coverage)(case, args.coverage_seeds) for case in chosen]
+        print_table(parallel([*jobs, delayed(mdp_coverage)(args.coverage_seeds)]))
+
+
+if __name__ == "__main__":
+    main()

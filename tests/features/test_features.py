@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import sparse
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sb3_adatd import TileCoder
+from sb3_adatd.features.distances import DistanceBasis
+from sb3_adatd.features.pipelines import ready_features
+
+tables = arrays(float, st.tuples(st.integers(1, 20), st.integers(1, 12)), elements=st.floats(-1e6, 1e6))
+
+
+@parametrize_with_checks([TileCoder()])
+def test_the_tile_coder_is_a_scikit_learn_transformer(estimator, check):
+    check(estimator)
+
+
+@given(tables, st.integers(1, 16), st.none() | st.integers(1, 9), st.integers(16, 5000))
+def test_each_tiling_has_one_active_tile_even_far_outside_the_data(x, n_tilings, n_tiles, max_features):
+    coder = TileCoder(n_tilings, n_tiles, max_features=max_features).fit(x)
+    phi = coder.transform(np.concatenate([x, 1e3 * x - 5]))
+    phi.check_format(full_check=True)
+    assert phi.shape[1] <= max_features
+    assert ((phi.toarray() > 0).sum(axis=1) == n_tilings).all()
+    np.testing.assert_allclose(np.linalg.norm(phi.toarray(), axis=1), 1)
+
+
+def test_shared_tiles_fall_off_linearly_with_distance():
+    phi = TileCoder(16, 4).fit(np.linspace(0, 8, 9)[:, None]).transform([[3.0], [3.5], [4.0], [5.0]])
+    np.testing.assert_allclose((phi @ phi[0].T).toarray().ravel(), [1, 0.75, 0.5, 0])
+
+
+def test_hashing_keeps_distant_states_apart():
+    x = np.random.default_rng(0).random((200, 6))
+    coder = TileCoder(16, 20).fit(x)
+    overlap = (coder.transform(x) @ coder.transform(x).T).toarray() - np.eye(200)
+    assert coder.hashed_
+    assert overlap.max() <= 2 / 16
+
+
+def test_categories_get_tiles_of_their_own():
+    phi = TileCoder().fit_transform(np.eye(30))
+    assert ((phi @ phi.T).toarray() - np.eye(30)).max() <= 1 / 16
+
+
+@pytest.mark.parametrize("name", ["tile", "rbf"])
+@pytest.mark.parametrize("width", [1, 4, 40])
+def test_the_ready_pipelines_keep_the_norm_within_one(name, width):
+    x = np.random.default_rng(0).normal(size=(500, width)) * 100
+    phi = ready_features(name, x, 0).fit(x).transform(np.concatenate([x, 50 * x]))
+    assert sparse.linalg.norm(sparse.csr_matrix(phi), axis=1).max() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("width", [1, 5, 900])
+def test_the_distance_basis_predicts_the_same_by_its_short_cut(width):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, width))
+    basis = DistanceBasis(40).fit(x, x[:, 0])
+    phi = basis.transform(x)
+    coef = rng.normal(size=phi.shape[1])
+    np.testing.assert_allclose(basis.dot(x, coef), phi @ coef, atol=1e-3)

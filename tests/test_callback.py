@@ -1,0 +1,219 @@
+import csv
+import json
+import multiprocessing
+import threading
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.wrappers import TimeLimit
+from sb3_contrib import ARS
+from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.callbacks import CallbackList, EvalCallback, StopTrainingOnRewardThreshold
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecNormalize
+
+from sb3_adatd import InputError, PolicyEvaluator, read_history
+from tests.toys import Countdown, Endless, curve, events
+
+MODELS = {
+    "ppo": lambda **log: PPO(
+        "MlpPolicy", VecNormalize(make_vec_env("CartPole-v1", 2)), n_steps=64, n_epochs=2, seed=1, **log
+    ),
+    "dqn": lambda **log: DQN(
+        "MlpPolicy", "CartPole-v1", learning_starts=50, exploration_final_eps=0.5, seed=1, **log
+    ),
+    "sac": lambda **log: SAC(
+        "MlpPolicy",
+        gym.make("Pendulum-v1", max_episode_steps=25),
+        use_sde=True,
+        train_freq=16,
+        policy_kwargs={"net_arch": [16]},
+        seed=1,
+        **log,
+    ),
+}
+
+
+def small_ppo(env=None, **options):
+    return PPO("MlpPolicy", env or Countdown(), n_steps=64, n_epochs=1, gamma=0.8, seed=0, **options)
+
+
+def timesteps(folder="history"):
+    return [record["timesteps"] for record in read_history(folder)]
+
+
+def test_with_no_arguments_it_logs_beside_the_agents_own_curves():
+    callback = PolicyEvaluator()
+    PPO("MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=1, tensorboard_log="runs").learn(512, callback)
+    assert curve("runs/PPO_1", "adatd/rmsbe") == [
+        (512, np.float32(callback.last_evaluation.metrics["rmsbe"]))
+    ]
+    assert [step for step, _ in curve("runs/PPO_1", "rollout/ep_rew_mean")] == [256, 512]
+    tags = events("runs/PPO_1").Tags()
+    assert {"adatd/critic_vs_returns", "adatd/episode"} <= set(tags["images"])
+    assert tags["histograms"] == ["adatd/td_errors"]
+    assert "custom_scalars__config__" in tags["tensors"]
+
+
+@pytest.mark.parametrize("algo", MODELS)
+def test_training_is_the_same_with_and_without_it(algo):
+    def train(callback):
+        model = MODELS[algo](tensorboard_log="runs").learn(384, callback)
+        model.logger.close()
+        log = events(model.logger.dir)
+        tags = [tag for tag in log.Tags()["scalars"] if not tag.startswith(("adatd/", "time/"))]
+        return model.policy.state_dict(), {tag: [(e.step, e.value) for e in log.Scalars(tag)] for tag in tags}
+
+    weights, curves = train(None)
+    assert any(tag.startswith("train/") for tag in curves)
+    for options in (
+        {"deterministic": False, "critic": {"kind": "mlp", "n_passes": 2}},
+        {"source": "training"},
+    ):
+        callback = PolicyEvaluator(eval_freq=70, n_steps=200, log_path=f"history{len(options)}", **options)
+        watched_weights, watched_curves = train(callback)
+        assert len(timesteps(callback.log_path)) >= 3
+        assert all(torch.equal(weights[name], watched_weights[name]) for name in weights)
+        assert watched_curves == curves
+
+
+def test_the_training_environment_is_never_stepped_even_when_given_as_eval_env():
+    model = small_ppo()
+    model.learn(128, PolicyEvaluator(model.get_env(), eval_freq=50, n_steps=100))
+    assert model.get_env().env_method("get_total_steps") == [128]
+
+
+def test_other_log_formats_get_a_row_at_the_timestep_of_the_evaluation():
+    model = small_ppo()
+    model.set_logger(configure("log", ["csv", "json", "log"]))
+    model.learn(128, PolicyEvaluator(eval_freq=32, n_steps=100))
+    rows = [
+        row for row in csv.DictReader(Path("log/progress.csv").read_text().splitlines()) if row["adatd/rmsbe"]
+    ]
+    assert [row["time/total_timesteps"] for row in rows] == ["32", "64", "96", "128"]
+    assert "adatd/value" in json.loads(Path("log/progress.json").read_text().splitlines()[0])
+    assert "rmsbe" in Path("log/log.txt").read_text()
+
+
+@pytest.mark.parametrize(
+    ("total", "expected"), [(35_000, [10_000, 20_000, 35_000]), (150_000, range(15_000, 150_001, 15_000))]
+)
+def test_by_default_about_ten_evaluations_are_spread_over_the_run(total, expected):
+    model = A2C("MlpPolicy", make_vec_env(Endless, 100), n_steps=10, policy_kwargs={"net_arch": []})
+    model.learn(total, PolicyEvaluator(Endless, n_steps=20, log_path="history"))
+    assert timesteps() == list(expected)
+
+
+def test_it_survives_a_second_learn_and_keeps_the_history():
+    model, callback = small_ppo(), PolicyEvaluator(eval_freq=50, n_steps=100, log_path="history")
+    model.learn(64, callback).learn(64, callback, reset_num_timesteps=False)
+    assert timesteps() == [50, 64, 100, 128]
+
+
+def test_it_can_be_the_child_of_eval_callback():
+    child = PolicyEvaluator(n_steps=100, log_path="history")
+    parent = EvalCallback(
+        make_vec_env(Countdown), eval_freq=64, callback_after_eval=CallbackList([child]), verbose=0
+    )
+    small_ppo().learn(128, parent)
+    assert timesteps() == [64, 128]
+
+
+def test_its_own_child_can_stop_training():
+    stop = StopTrainingOnRewardThreshold(1.0)
+    callback = PolicyEvaluator(eval_freq=30, n_steps=100, callback_after_eval=stop, log_path="history")
+    assert small_ppo().learn(1000, [callback]).num_timesteps == 30
+    assert timesteps() == [30]
+
+
+def test_source_training_sees_raw_rewards_and_true_last_states():
+    env = VecNormalize(make_vec_env(lambda: TimeLimit(Countdown(reward=5.0), 4), 4))
+    callback = PolicyEvaluator(source="training", n_steps=2000)
+    small_ppo(env).learn(2048, callback)
+    predicted = callback.last_evaluation.predict(np.arange(1, 9)[:, None])
+    np.testing.assert_allclose(predicted, Countdown(reward=5.0).values(0.8), rtol=0.02)
+    assert callback.last_evaluation.metrics["mean_reward"] == pytest.approx(5 * 26 / 8, rel=0.05)
+
+
+def test_source_training_follows_a_change_late_in_a_run():
+    env, callback = Countdown(), PolicyEvaluator(source="training", eval_freq=300, n_steps=500)
+    model = DQN("MlpPolicy", env, learning_starts=10**6, gamma=0.8).learn(3000, callback)
+    env.reward = -2.0
+    model.learn(600, callback, reset_num_timesteps=False)
+    np.testing.assert_allclose(
+        callback.last_evaluation.predict(np.arange(1, 9)[:, None]), env.values(0.8), rtol=0.05
+    )
+
+
+def locked():
+    env = Countdown()
+    env.lock = threading.Lock()
+    return env
+
+
+@pytest.mark.parametrize(
+    ("make_model", "options", "cause"),
+    [
+        (small_ppo, {"eval_env": "Acrobot-v1"}, "do not match"),
+        (small_ppo, {"log_path": "file/history"}, "Cannot write"),
+        (small_ppo, {"source": "replay"}, "source"),
+        (small_ppo, {"critic": {"lam": 2}}, "lam"),
+        (lambda: small_ppo(locked()), {}, "eval_env"),
+        (lambda: ARS("LinearPolicy", Countdown()), {"source": "training"}, "no transitions"),
+    ],
+)
+def test_a_set_up_mistake_is_raised_before_the_first_step(make_model, options, cause):
+    Path("file").touch()
+    model = make_model()
+    with pytest.raises(InputError, match=cause):
+        model.learn(64, PolicyEvaluator(**options))
+    assert model.num_timesteps == 0
+
+
+def failing_later(error, opened):
+    class Failing(Countdown):
+        steps = 0
+
+        def __init__(self):
+            super().__init__()
+            opened.append(self)
+
+        def step(self, action):
+            Failing.steps += 1
+            if Failing.steps > 20:
+                raise error
+            return super().step(action)
+
+        def close(self):
+            opened.remove(self)
+
+    return Failing
+
+
+def test_a_later_failure_warns_and_training_goes_on():
+    opened = []
+    with pytest.warns(UserWarning, match="training goes on.*simulator"):
+        model = small_ppo().learn(
+            128, PolicyEvaluator(failing_later(OSError("simulator"), opened), eval_freq=50)
+        )
+    assert model.num_timesteps == 128
+    assert not opened
+
+
+def test_ctrl_c_closes_what_it_opened():
+    opened = []
+    with pytest.raises(KeyboardInterrupt):
+        small_ppo().learn(128, PolicyEvaluator(failing_later(KeyboardInterrupt, opened), eval_freq=50))
+    assert not opened
+
+
+def test_subprocesses_give_the_same_numbers_and_are_closed():
+    before = set(multiprocessing.active_children())
+    callbacks = [PolicyEvaluator(n_steps=200, n_envs=2, subprocesses=flag) for flag in (False, True)]
+    small_ppo().learn(64, callbacks)
+    assert callbacks[0].last_evaluation.metrics["value"] == callbacks[1].last_evaluation.metrics["value"]
+    assert set(multiprocessing.active_children()) <= before

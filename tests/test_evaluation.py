@@ -1,0 +1,161 @@
+import random
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_adatd import TD, InputError, LinearCritic, evaluate
+from sb3_adatd.envs import RandomMDP
+from tests.toys import Countdown, Endless
+
+KEYS = """rmsbe runtime_msbe return_rmse explained_variance value value_low value_high mean_reward mean_reward_low
+mean_reward_high mean_ep_length agent_bias agent_rmse tail_weight step_size n_steps n_episodes seconds"""
+
+
+def test_every_metric_is_a_finite_float(result):
+    assert sorted(result.metrics) == sorted(KEYS.split())
+    assert all(type(value) is float and np.isfinite(value) for value in result.metrics.values())
+    assert (result.gamma, result.deterministic, result.seed) == (0.99, False, 0)
+
+
+def test_a_seed_repeats_the_numbers_and_the_global_state_is_left_alone(ppo):
+    def state():
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            torch.get_rng_state().tolist(),
+            torch.get_num_threads(),
+        )
+
+    before = state()
+    first = evaluate(ppo, "CartPole-v1", n_steps=500)
+    again = evaluate(ppo, "CartPole-v1", n_steps=500, seed=first.seed)
+    assert state() == before
+    assert first.metrics | {"seconds": 0} == again.metrics | {"seconds": 0}
+
+
+@pytest.mark.parametrize(
+    "env",
+    [None, lambda: gym.make("CartPole-v1"), gym.make("CartPole-v1"), make_vec_env("CartPole-v1", 3)],
+    ids=["training", "function", "env", "venv"],
+)
+def test_each_form_of_env_gives_the_numbers_of_its_id(ppo, result, env):
+    assert evaluate(ppo, env, n_steps=3000, seed=0).metrics["value"] == result.metrics["value"]
+
+
+@pytest.mark.parametrize("critic", ["auto", "tile", "rbf", "mlp", {"kind": "tile", "lam": 0.7, "eta": 30.0}])
+def test_the_metrics_match_a_closed_form(critic):
+    result = evaluate(PPO("MlpPolicy", Countdown(), gamma=0.8), critic=critic, n_steps=3000, seed=0)
+    values, m = Countdown().values(0.8), result.metrics
+    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), values, atol=0.05)
+    assert m["value_low"] < values.mean() < m["value_high"]
+    assert m["mean_reward_low"] < 4.5 < m["mean_reward_high"]
+    assert m["mean_ep_length"] == m["mean_reward"]
+    assert max(m["rmsbe"], m["return_rmse"], 1 - m["explained_variance"]) < 0.05
+    assert m["runtime_msbe"] > m["rmsbe"] ** 2
+    assert m["tail_weight"] == 0
+    assert m["value_high"] - m["value_low"] < 0.6 * 2 * 1.96 * values.std() / np.sqrt(m["n_episodes"])
+
+
+@pytest.mark.parametrize("critic", ["auto", LinearCritic(rule=TD(1e-9))], ids=["good", "useless"])
+def test_intervals_cover_the_exact_value_through_a_time_limit(critic):
+    mdp, model = RandomMDP(6, episode_length=20), PPO("MlpPolicy", RandomMDP(6), gamma=0.9, seed=0)
+    policy = model.policy.get_distribution(torch.arange(6)).distribution.probs.detach().numpy()
+    truth = mdp.solve(policy, 0.9).values.mean()
+    runs = [
+        evaluate(model, lambda: RandomMDP(6, episode_length=20), critic=critic, n_steps=600, seed=s)
+        for s in range(40)
+    ]
+    assert sum(run.metrics["value_low"] <= truth <= run.metrics["value_high"] for run in runs) >= 35
+    assert np.mean([run.metrics["value"] for run in runs]) == pytest.approx(truth, rel=0.01)
+
+
+def test_the_critic_is_scored_on_episodes_that_it_never_saw():
+    """Each state is met once and pays at random, so only a critic that had seen it could beat the mean."""
+    rng, space = np.random.default_rng(0), spaces.Box(0, 1, (6,))
+
+    def env():
+        return TransformReward(
+            TransformObservation(Countdown(1), lambda _: rng.random(6), space), lambda _: rng.normal()
+        )
+
+    result = evaluate(PPO("MlpPolicy", env()), env, critic="tile", n_steps=1000, seed=0)
+    assert result.metrics["return_rmse"] > 0.95
+    assert any("explains little" in warning for warning in result.warnings)
+
+
+def test_the_budget_is_kept_and_long_episodes_are_not_dropped():
+    model = PPO("MlpPolicy", Countdown(100))
+    runs = [
+        evaluate(model, critic=LinearCritic(n_passes=1), n_steps=2000, seed=seed).metrics
+        for seed in range(20)
+    ]
+    assert all(0.9 * 2000 <= m["n_steps"] < 1.25 * 2000 for m in runs)
+    assert np.mean([m["mean_ep_length"] for m in runs]) == pytest.approx(50.5, abs=3)
+
+
+def test_an_endless_episode_is_cut_and_bootstrapped():
+    result = evaluate(PPO("MlpPolicy", Endless(), gamma=0.9), n_steps=1000, seed=0)
+    assert result.metrics["value"] == pytest.approx(10)
+    assert result.metrics["n_steps"] < 1250
+    assert result.omitted["mean_reward"] == "no episode finished"
+    assert "needs 10 episodes" in result.omitted["value_low"]
+    assert "nothing to explain" in result.omitted["explained_variance"]
+    assert not result.metrics.keys() & result.omitted.keys()
+    assert "Too few episodes" in str(result)
+
+
+def test_tail_weight_counts_only_states_that_are_scored():
+    model = PPO("MlpPolicy", TimeLimit(Endless(), 20), gamma=0.9)
+    weights = 0.9 ** np.arange(1, 21)
+    assert evaluate(model, n_steps=400).metrics["tail_weight"] == pytest.approx(
+        weights[weights <= 0.5].mean()
+    )
+
+
+def test_returns_that_are_mostly_a_guess_are_not_scored():
+    result = evaluate(PPO("MlpPolicy", TimeLimit(Endless(), 20), gamma=0.9999), n_steps=400)
+    assert result.metrics["value"] == pytest.approx(10_000)
+    assert {"return_rmse", "agent_bias", "value_low"} <= result.omitted.keys()
+    assert any("guess" in warning for warning in result.warnings)
+
+
+def test_a_sparse_reward_is_valued():
+    class Sparse(Countdown):
+        def step(self, action):
+            obs, _, over, *rest = super().step(action)
+            return obs, float(over and self.np_random.random() < 0.2), over, *rest
+
+    result = evaluate(PPO("MlpPolicy", Sparse(), gamma=0.9), n_steps=8000, seed=0)
+    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), 0.2 * 0.9 ** np.arange(8), atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"gamma": 1.5}, "gamma"),
+        ({"n_steps": 0}, "n_steps"),
+        ({"n_steps": 10**9}, "past the limit"),
+        ({"seed": -1}, "seed"),
+        ({"env": "Acrobot-v1"}, "observation spaces do not match"),
+        ({"env": "CartPol-v1"}, "Unknown environment"),
+        ({"env": 3}, "env must be"),
+        (
+            {"env": lambda: TransformReward(gym.make("CartPole-v1"), lambda _: np.nan)},
+            "NaN or infinite reward",
+        ),
+        (
+            {"env": lambda: TransformObservation(gym.make("CartPole-v1"), lambda x: x * np.inf, None)},
+            "infinite observation",
+        ),
+        ({"env": lambda: TimeLimit(gym.make("CartPole-v1"), 2), "gamma": 1, "n_steps": 50}, "not finite"),
+    ],
+)
+def test_a_mistake_is_named(ppo, options, cause):
+    with pytest.raises(InputError, match=cause):
+        evaluate(ppo, **options)
