@@ -69,9 +69,7 @@ class PolicyEvaluator(EventCallback):
         if source not in ("rollouts", "training"):
             raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
         if source == "training" and (eval_env is not None or deterministic):
-            raise InputError(
-                "source='training' takes training as it comes. Leave eval_env and deterministic out."
-            )
+            raise InputError("source='training' takes training as it comes. Leave eval_env and deterministic out.")
         if eval_freq is not None:
             check_count("eval_freq", eval_freq)
         self.eval_env, self.eval_freq, self.source, self.log_path = eval_env, eval_freq, source, log_path
@@ -97,9 +95,7 @@ class PolicyEvaluator(EventCallback):
 
     def _on_training_start(self) -> None:
         if self.source == "training" and self.parent is not None:
-            raise InputError(
-                "source='training' must hear every step. Pass it to learn(), not to another callback."
-            )
+            raise InputError("source='training' must hear every step. Pass it to learn(), not to another callback.")
         super()._on_training_start()
 
     def _on_step(self) -> bool:
@@ -137,9 +133,7 @@ class PolicyEvaluator(EventCallback):
             self.last_evaluation = result
             self._publish(result, final)
         except Exception as error:
-            message = (
-                f"The evaluation at timestep {self.num_timesteps} failed, and training goes on: {error!r}"
-            )
+            message = f"The evaluation at timestep {self.num_timesteps} failed, and training goes on: {error!r}"
             warnings.warn(message, stacklevel=2)
             return True
         self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)

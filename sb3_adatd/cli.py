@@ -113,9 +113,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = evaluate.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object a line, and nothing else")
-    add(
-        "--output", type=_path, metavar="DIR", help="save results and figures, and skip what is already there"
-    )
+    add("--output", type=_path, metavar="DIR", help="save results and figures, and skip what is already there")
     add("--tensorboard-log", type=_path, metavar="DIR", help="write one curve over the agents' timesteps")
 
     add = evaluate.add_argument_group("speed").add_argument

@@ -42,9 +42,7 @@ def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
     if len(transitions) < N_FOLDS:
         raise InputError("Too few steps to fit a critic on some and score it on others. Raise n_steps.")
     if critic.gamma == 1 and not transitions.terminated.any():
-        raise InputError(
-            "With gamma=1 the value is not finite, since no episode terminated. Use a gamma below 1."
-        )
+        raise InputError("With gamma=1 the value is not finite, since no episode terminated. Use a gamma below 1.")
     data, folds = split_episodes(transitions, N_FOLDS)
     values, next_values = np.empty((2, len(data)))
     critics, squares = [], 0.0
@@ -57,6 +55,4 @@ def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
             states, following = distinct_states(data[held])
             predicted = fitted.predict(states)
             values[held], next_values[held] = predicted[: len(following)], predicted[following]
-    return CrossFit(
-        data, critic.gamma, folds, values, next_values, critics, squares / (len(data) * (N_FOLDS - 1))
-    )
+    return CrossFit(data, critic.gamma, folds, values, next_values, critics, squares / (len(data) * (N_FOLDS - 1)))

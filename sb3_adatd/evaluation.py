@@ -126,9 +126,7 @@ class Plan:
         """:param began: when the evaluation began, by ``time.perf_counter``"""
         gamma, notes = audit.choose_gamma(agent, self.gamma)
         if isinstance(self.critic, Critic) and self.critic.gamma not in (gamma, 0.99):
-            notes.append(
-                f"The critic's own γ = {self.critic.gamma:g} was set aside. Pass gamma= to change γ."
-            )
+            notes.append(f"The critic's own γ = {self.critic.gamma:g} was set aside. Pass gamma= to change γ.")
         no_audit = audit.why_no_audit(agent, gamma, deterministic)
         if no_audit is None and experience.agent_values is None:
             no_audit = "training does not ask this agent's critic about the steps that it takes"

@@ -45,9 +45,7 @@ def measure(experience: Experience, fit: CrossFit, no_audit: str | None) -> Find
 
     agent_values = None if no_audit else experience.agent_values
     if agent_values is None or not scored.any():
-        found.omit(
-            "agent_bias agent_rmse", no_audit or found.omitted.get("return_rmse", "the agent has no critic")
-        )
+        found.omit("agent_bias agent_rmse", no_audit or found.omitted.get("return_rmse", "the agent has no critic"))
     else:
         if experience.entropy_bonus is not None:
             agent_values = agent_values - entropy_returns(fit.data, experience.entropy_bonus, fit.gamma)
@@ -71,18 +69,14 @@ def _rms(x: np.ndarray) -> float:
 
 
 def _score_critic(found: Findings, values: np.ndarray, returns: Returns, scored: np.ndarray) -> None:
-    tail_weight = found.metrics["tail_weight"] = np.mean(
-        returns.tail_weights[scored if scored.any() else ...]
-    )
+    tail_weight = found.metrics["tail_weight"] = np.mean(returns.tail_weights[scored if scored.any() else ...])
     if tail_weight > _LARGE_TAIL:
         found.warnings.append(
             f"Episodes are cut short for this γ: {tail_weight:.0%} of a typical return is the critic's guess at "
             "what would have followed. Use a lower gamma or a longer time limit."
         )
     if not scored.any():
-        found.omit(
-            "return_rmse explained_variance", "every return rests mostly on a guess past the time limit"
-        )
+        found.omit("return_rmse explained_variance", "every return rests mostly on a guess past the time limit")
         return
     targets, misses = returns.totals[scored], (values - returns.totals)[scored]
     found.metrics["return_rmse"] = _rms(misses)
@@ -115,9 +109,7 @@ def _start_value(found: Findings, experience: Experience, fit: CrossFit, returns
     extra_variance = 0.0
     if experience.resets is not None and min(len(firsts), len(experience.resets)) >= MIN_EPISODES:
         at_resets = np.array([critic.predict(experience.resets) for critic in fit.critics])
-        samples, extra_variance = with_control_variate(
-            samples, fit.values[firsts], fit.folds[firsts], at_resets
-        )
+        samples, extra_variance = with_control_variate(samples, fit.values[firsts], fit.folds[firsts], at_resets)
     found.metrics["value"] = samples.mean()
     if len(firsts) < MIN_EPISODES:
         found.omit("value_low value_high", _too_few(len(firsts)))

@@ -92,9 +92,7 @@ class Evaluation:
 
     def _record(self) -> dict[str, Any]:
         """All that JSON can hold."""
-        return {
-            name: getattr(self, name) for name in ("settings", "metrics", "omitted", "warnings", "versions")
-        }
+        return {name: getattr(self, name) for name in ("settings", "metrics", "omitted", "warnings", "versions")}
 
     def __str__(self) -> str:
         from sb3_adatd.reports.terminal import as_text, report

@@ -37,9 +37,7 @@ def held_out_returns(fit: CrossFit) -> Returns:
     per_leak = np.divide(1, leak, out=np.zeros(N_FOLDS), where=leak > 0)
     shift = np.bincount(folds, errors, N_FOLDS) * per_leak
 
-    weights = discounted_sums(
-        gamma * (data.truncated & ~data.terminated), data.terminated | data.truncated, gamma
-    )
+    weights = discounted_sums(gamma * (data.truncated & ~data.terminated), data.terminated | data.truncated, gamma)
     noise = (errors - shift[folds] * leaks) * (np.bincount(folds, weights[starts], N_FOLDS) * per_leak)[folds]
     return Returns(completed_returns(data, gamma, fit.next_values + shift[fit.folds]), weights, noise)
 

@@ -62,10 +62,7 @@ class Case:
 
 def given_case(agents: Path, table: Path) -> Case:
     facts, arrays = json.loads(table.read_text()), np.load(table.with_suffix(".npz"))
-    known = {
-        key: facts[key]
-        for key in ("env", "gamma", "deterministic", "baseline_rmse", "agent_rmse", "agent_bias")
-    }
+    known = {key: facts[key] for key in ("env", "gamma", "deterministic", "baseline_rmse", "agent_rmse", "agent_bias")}
     return Case(agents / facts["agent"], obs=arrays["obs"], value=arrays["value"], **known)
 
 
@@ -92,9 +89,8 @@ def built_case(path: Path, n_states: int) -> Case | None:
     if audit.why_no_audit(agent, gamma, deterministic) is None:
         slots, normalize = np.arange(len(obs)), agent._view.first(Normalize)
         actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
-        own = actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values * getattr(
-            normalize, "reward_scale", 1
-        )
+        own = np.asarray(actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values)
+        own = own * (normalize.reward_scale if normalize else 1.0)
         case.agent_rmse, case.agent_bias = case.rmse(own), float(np.mean(own - value))
     return case
 
@@ -157,20 +153,14 @@ def rescaled_row(case: Case, n_seeds: int) -> dict[str, Any]:
             return TransformObservation(inner, lambda obs: obs * scale, space)
 
         results = (case.evaluate(agent, seed, env=env) for seed in range(n_seeds))
-        return float(
-            np.median([case.rmse(result.predict(case.obs * scale) / reward_scale) for result in results])
-        )
+        return float(np.median([case.rmse(result.predict(case.obs * scale) / reward_scale) for result in results]))
 
     usual = error(1, 1)
     changes = {"Rewards × 1e-3": (1e-3, 1), "Rewards × 1e3": (1e3, 1), "An observation × 1e3": (1, 1e3)}
-    return {"Agent": case.name} | {
-        name: f"{error(*scales) / usual - 1:+.1%}" for name, scales in changes.items()
-    }
+    return {"Agent": case.name} | {name: f"{error(*scales) / usual - 1:+.1%}" for name, scales in changes.items()}
 
 
-def coverage_row(
-    name: str, run: Callable[[int], Any], truths: dict[str, float], n_seeds: int
-) -> dict[str, Any]:
+def coverage_row(name: str, run: Callable[[int], Any], truths: dict[str, float], n_seeds: int) -> dict[str, Any]:
     metrics = [run(seed).metrics for seed in range(n_seeds)]
     row: dict[str, Any] = {"Intervals on": name, "Episodes": np.median([m["n_episodes"] for m in metrics])}
     for key, truth in truths.items():
@@ -214,14 +204,10 @@ def main() -> None:
     parts = ("accuracy", "units", "coverage")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agents", type=Path, help="a folder in RL Zoo's layout: ALGO/ENV_1/")
-    parser.add_argument(
-        "--truth", type=Path, metavar="DIR", help="tables of true values; else they are built here"
-    )
+    parser.add_argument("--truth", type=Path, metavar="DIR", help="tables of true values; else they are built here")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--states", type=int, default=300, help="in a table that is built for a sampled policy"
-    )
+    parser.add_argument("--states", type=int, default=300, help="in a table that is built for a sampled policy")
     parser.add_argument("--coverage-seeds", type=int, default=200)
     parser.add_argument(
         "--in-depth",
@@ -237,9 +223,7 @@ def main() -> None:
     if args.truth:
         cases = [given_case(args.agents, table) for table in sorted(args.truth.glob("*.json"))]
     else:
-        paths = [
-            path for path in sorted(args.agents.glob("*/*-v*_*")) if "accuracy" in args.only or path in deep
-        ]
+        paths = [path for path in sorted(args.agents.glob("*/*-v*_*")) if "accuracy" in args.only or path in deep]
         cases = [case for case in parallel(delayed(built_case)(path, args.states) for path in paths) if case]
     if not cases:
         parser.error(f"Found no agent with true values in {args.truth or args.agents}.")
@@ -248,9 +232,7 @@ def main() -> None:
     if "accuracy" in args.only:
         print_table(rows := parallel(delayed(accuracy_row)(case, args.seeds) for case in cases))
         if ratios := [row["Ratio"] for row in rows if row["Ratio"] is not None]:
-            print(
-                f"\nRatio to the baseline: geometric mean {stats.gmean(ratios):.2f}, worst {max(ratios):.2f}"
-            )
+            print(f"\nRatio to the baseline: geometric mean {stats.gmean(ratios):.2f}, worst {max(ratios):.2f}")
     if "units" in args.only:
         print_table(parallel(delayed(rescaled_row)(case, args.seeds) for case in chosen))
     if "coverage" in args.only:

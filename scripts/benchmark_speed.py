@@ -1,7 +1,7 @@
 """Measure each speed target as a ratio of two timings taken side by side. Run it on an idle machine."""
 
 import argparse
-import contextlib
+import multiprocessing
 import os
 import statistics
 import subprocess
@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,16 @@ import numpy as np
 import torch
 from sklearn.preprocessing import FunctionTransformer
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
+import sb3_adatd
 from sb3_adatd import (
     AdaTD,
     LinearCritic,
     MLPCritic,
-    PolicyEvaluator,
     TileCoder,
     Transitions,
     evaluate,
@@ -138,52 +140,53 @@ def _rollouts_of(bench: Bench, env: str, target: float) -> Iterator[Row]:
     )
 
 
-class TimedEvaluator(PolicyEvaluator):
-    """Adds up the time inside the callback, which a busy machine blurs less than a difference of two runs."""
+class TakingTurns(BaseCallback):
+    """Waits for its turn before each rollout, and adds up the time between the waits."""
 
-    spent = 0.0
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__()
+        self.pipe, self.spent = pipe, 0.0
+        self.wait()
 
-    @contextlib.contextmanager
-    def _timed(self) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self.spent += time.perf_counter() - began
+    def wait(self) -> None:
+        self.pipe.send(None)
+        self.pipe.recv()
+        self.began = time.perf_counter()
 
-    def _init_callback(self) -> None:
-        with self._timed():
-            super()._init_callback()
+    def _on_rollout_start(self) -> None:
+        self.spent += time.perf_counter() - self.began
+        self.wait()
 
     def _on_step(self) -> bool:
-        began = time.perf_counter()
-        go_on = super()._on_step()
-        self.spent += time.perf_counter() - began
-        return go_on
+        return True
 
-    def _on_training_end(self) -> None:
-        with self._timed():
-            super()._on_training_end()
+
+def train_in_turns(source: Any, log: str, pipe: Connection) -> None:
+    model = PPO("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log=log)
+    clock = TakingTurns(pipe)
+    model.learn(100_000, [clock, sb3_adatd.PolicyEvaluator(source=source)] if source else [clock])
+    pipe.send(clock.spent + time.perf_counter() - clock.began)
 
 
 def callback(bench: Bench) -> Iterator[Row]:
-    def train(evaluator: PolicyEvaluator | None) -> float:
-        model = PPO("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log=str(bench.scratch / "runs"))
-        return seconds(lambda: model.learn(100_000, evaluator))
-
-    PPO("MlpPolicy", "CartPole-v1").learn(1, PolicyEvaluator(n_steps=500))
-    on, off = TimedEvaluator(), TimedEvaluator(source="training")
-    with_rollouts, without, with_training = train(on), train(None), train(off)
-    for name, evaluator, total, target in (
-        ("", on, with_rollouts, 10),
-        (', `source="training"`', off, with_training, 5),
-    ):
-        inside = f"{evaluator.spent:.1f} s inside it, {evaluator.spent / (total - evaluator.spent):.1%} of the rest"
-        detail = f"{total:.1f} and {without:.1f} s; {inside}"
-        yield (
-            f"PPO with the callback against without{name}",
-            f"{total / without - 1:+.1%}",
-            f"≤ {target}%",
-            detail,
-        )
+    """Three processes train, one at a time and a rollout each in turn, so that the machine's drift cancels."""
+    evaluate(PPO("MlpPolicy", "CartPole-v1"), n_steps=500)  # compiling is reported apart
+    context, pipes = multiprocessing.get_context("spawn"), {}
+    totals: dict[str, float] = {}
+    for source in ("", "rollouts", "training"):
+        pipes[source], theirs = context.Pipe()
+        context.Process(target=train_in_turns, args=(source, str(bench.scratch / source), theirs)).start()
+        theirs.close()
+        pipes[source].recv()
+    while not totals:
+        for source, pipe in pipes.items():
+            pipe.send(None)
+            if (total := pipe.recv()) is not None:
+                totals[source] = total
+    for source, target in (("rollouts", 10), ("training", 5)):
+        what = f'PPO on CartPole for 100,000 steps with the callback, `source="{source}"`, against without'
+        detail = f"{totals[source]:.1f} and {totals['']:.1f} s"
+        yield what, f"{totals[source] / totals[''] - 1:+.1%}", f"≤ {target}%", detail
 
 
 def _sparse_updates(data: Transitions, phi: Any, radius: float | None = None) -> Callable[[], float]:
@@ -191,9 +194,7 @@ def _sparse_updates(data: Transitions, phi: Any, radius: float | None = None) ->
     rows = np.arange(len(data) + 1)[:, None]
     indexed = Transitions(rows[:-1], data.rewards, rows[1:], data.terminated, data.truncated)
     lookup = FunctionTransformer(lambda k: phi[k[:, 0]])
-    return rate(
-        lambda: len(LinearCritic(lookup, rule=AdaTD(3.0, radius=radius)).partial_fit(indexed).td_errors_)
-    )
+    return rate(lambda: len(LinearCritic(lookup, rule=AdaTD(3.0, radius=radius)).partial_fit(indexed).td_errors_))
 
 
 def _tiles(data: Transitions, **settings: Any) -> Any:
@@ -301,14 +302,17 @@ def start_up(bench: Bench) -> Iterator[Row]:
 
 def jobs(bench: Bench) -> Iterator[Row]:
     model, folder = PPO("MlpPolicy", "CartPole-v1", seed=0), bench.scratch / "checkpoints"
+    folder.mkdir()
     for _ in range(8):
         model.learn(2048, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
     run = ("-m", "sb3_adatd", "evaluate", folder, "--env", "CartPole-v1", "--jobs")
     one, two = bench.medians(lambda: command(*run, 1), lambda: command(*run, 2))
-    spin = [sys.executable, "-c", "import numpy as n\nx = n.ones((64, 64))\nfor _ in range(400_000): x @ x"]
-    alone, pair = (
-        seconds(lambda n=n: [p.wait() for p in [subprocess.Popen(spin) for _ in range(n)]]) for n in (1, 2)
-    )  # type: ignore[misc]
+    loop = [sys.executable, "-c", "import numpy as n\nx = n.ones(64)\nfor _ in range(1_500_000): x.sum()"]
+
+    def spin(copies: int) -> float:
+        return seconds(lambda: [process.wait() for process in [subprocess.Popen(loop) for _ in range(copies)]])
+
+    alone, pair = bench.medians(lambda: spin(1), lambda: spin(2))
     detail = f"{two:.1f} and {one:.1f} s; two copies of a plain NumPy loop gain {2 * alone / pair:.2f}× here"
     yield "8 checkpoints, `--jobs 2` against 1", f"{one / two:.2f}×", "≥ 1.5×", detail
 
@@ -316,13 +320,9 @@ def jobs(bench: Bench) -> Iterator[Row]:
 def main() -> None:
     parts = {part.__name__: part for part in (rollouts, callback, updates, scaling, start_up, jobs)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "agents", nargs="?", type=Path, help="agents in RL Zoo's layout; else it trains small ones"
-    )
+    parser.add_argument("agents", nargs="?", type=Path, help="agents in RL Zoo's layout; else it trains small ones")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument(
-        "--repeats", type=int, default=3, help="timings to take the median of; training runs once"
-    )
+    parser.add_argument("--repeats", type=int, default=3, help="timings to take the median of; training runs once")
     args = parser.parse_args()
     print("| What | Measured | Target | Behind it |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:

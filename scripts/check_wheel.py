@@ -52,9 +52,7 @@ def main() -> None:
                 if not (site / top).exists():
                     (site / top).symlink_to(str(distribution.locate_file(top)))
         clean = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
-        subprocess.run(
-            [env / "bin" / "sb3-adatd", "demo", "--timesteps", "1024"], check=True, cwd=folder, env=clean
-        )
+        subprocess.run([env / "bin" / "sb3-adatd", "demo", "--timesteps", "1024"], check=True, cwd=folder, env=clean)
     print(f"{wheel.name} runs the demo with its {len(found)} dependencies alone.")
 
 

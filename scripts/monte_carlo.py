@@ -60,16 +60,12 @@ class MonteCarlo:
             visits += [(first + k, *rest) for k, *rest in seen]
         return np.concatenate(rewards), visits
 
-    def _run(
-        self, envs: list[Any], obs: list[Any], length: int, keep: bool = False
-    ) -> tuple[np.ndarray, list[Any]]:
+    def _run(self, envs: list[Any], obs: list[Any], length: int, keep: bool = False) -> tuple[np.ndarray, list[Any]]:
         rewards, running, visits = np.zeros((len(envs), length)), dict(enumerate(obs)), []
         for t in range(length):
             if not running:
                 break
-            actions = self.agent.policy.predict(
-                self.shown(list(running.values())), deterministic=self.deterministic
-            )[0]
+            actions = self.agent.policy.predict(self.shown(list(running.values())), deterministic=self.deterministic)[0]
             for k, action in zip(list(running), actions, strict=True):
                 if keep and t < self.time_limit and self.rng.random() < 0.2:
                     visits.append((k, t, running[k], None if self.deterministic else copy.deepcopy(envs[k])))

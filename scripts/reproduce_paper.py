@@ -58,8 +58,7 @@ def trials_of(settings: Settings, task: str) -> list[Trial]:
     for name, experiment in settings["experiments"].items():
         for method in [method for method in METHODS if method in experiment and experiment["task"] == task]:
             trials += [
-                Trial(name, lam, method, rule_for(settings, name, method, lam), False)
-                for lam in settings["lambdas"]
+                Trial(name, lam, method, rule_for(settings, name, method, lam), False) for lam in settings["lambdas"]
             ]
             for eta in sweep["etas"] if name in sweep["experiments"] else ():
                 trials.append(
@@ -88,9 +87,7 @@ def run_trials(task: tasks.Task, trials: list[Trial], features: Any, truth: Any,
         }
         neural = "net_arch" in task
         critics.append(
-            sb3_adatd.MLPCritic(task["net_arch"], random_state=seed, **shared)
-            if neural
-            else LinearCritic(**shared)
+            sb3_adatd.MLPCritic(task["net_arch"], random_state=seed, **shared) if neural else LinearCritic(**shared)
         )
 
     msbe = np.full((len(trials), len(starts)), np.nan)
@@ -142,13 +139,12 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         writer = csv.writer(file)
         writer.writerow(rows[0])
         for row in rows:
-            writer.writerow(
-                ("" if np.isnan(x) else f"{x:.5g}") if isinstance(x, float) else x for x in row.values()
-            )
+            writer.writerow(("" if np.isnan(x) else f"{x:.5g}") if isinstance(x, float) else x for x in row.values())
 
 
 def reproduce(settings: Settings, output: Path, n_jobs: int) -> None:
-    sweep, results = settings["sweep"], {}
+    sweep = settings["sweep"]
+    results: dict[Trial, list[Run]] = {}
     swept = {settings["experiments"][name]["task"] for name in sweep["experiments"]}
     for name, task in settings["tasks"].items():
         print(f"Running {name}", flush=True)
@@ -161,12 +157,8 @@ def reproduce(settings: Settings, output: Path, n_jobs: int) -> None:
 
     titles = {name: experiment["title"] for name, experiment in settings["experiments"].items()}
     for name, title in titles.items():
-        own = {
-            trial: runs for trial, runs in results.items() if trial.experiment == name and not trial.in_sweep
-        }
-        curves = {
-            (trial.lam, trial.method): np.array([run.msbe for run in runs]) for trial, runs in own.items()
-        }
+        own = {trial: runs for trial, runs in results.items() if trial.experiment == name and not trial.in_sweep}
+        curves = {(trial.lam, trial.method): np.array([run.msbe for run in runs]) for trial, runs in own.items()}
         plots.draw_curves(output / f"{name}.png", title, curves)
         rows = [
             {"lam": lam, "method": method, "episode": k, "mean": x.mean(), "min": x.min(), "max": x.max()}
@@ -174,9 +166,7 @@ def reproduce(settings: Settings, output: Path, n_jobs: int) -> None:
             for k, x in enumerate(runs.T, 1)
         ]
         write_csv(output / f"{name}.csv", rows)
-    write_csv(
-        output / "summary.csv", [summary_row(*item) for item in results.items() if not item[0].in_sweep]
-    )
+    write_csv(output / "summary.csv", [summary_row(*item) for item in results.items() if not item[0].in_sweep])
     write_csv(
         output / "step_sizes.csv",
         rows := [summary_row(*item) for item in results.items() if item[0].in_sweep],
@@ -190,9 +180,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--quick", action="store_true", help="a few short runs, to see that everything works")
-    parser.add_argument(
-        "--jobs", type=int, default=-1, metavar="N", help="runs at once (default: one on each core)"
-    )
+    parser.add_argument("--jobs", type=int, default=-1, metavar="N", help="runs at once (default: one on each core)")
     args = parser.parse_args()
     try:
         prepare_folder(args.output)

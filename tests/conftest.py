@@ -9,9 +9,7 @@ from stable_baselines3 import PPO
 
 from sb3_adatd import evaluate
 
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, max_examples=40, deadline=None, database=None
-)
+hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 
-def run_rule(
-    value_and_gradient, theta, data, gamma, lam, eta, beta=None, delta=None, radius=None, batch_size=1
-):
+def run_rule(value_and_gradient, theta, data, gamma, lam, eta, beta=None, delta=None, radius=None, batch_size=1):
     """TD(λ) if ``beta`` is None, else AdaTD(λ). Return θ, the TD errors and the last step size."""
     theta = np.array(theta, dtype=float)
     z, m, v = np.zeros_like(theta), np.zeros_like(theta), 0.0

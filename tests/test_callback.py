@@ -2,6 +2,7 @@ import csv
 import json
 import multiprocessing
 import threading
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -23,9 +24,7 @@ MODELS = {
     "ppo": lambda **log: PPO(
         "MlpPolicy", VecNormalize(make_vec_env("CartPole-v1", 2)), n_steps=64, n_epochs=2, seed=1, **log
     ),
-    "dqn": lambda **log: DQN(
-        "MlpPolicy", "CartPole-v1", learning_starts=50, exploration_final_eps=0.5, seed=1, **log
-    ),
+    "dqn": lambda **log: DQN("MlpPolicy", "CartPole-v1", learning_starts=50, exploration_final_eps=0.5, seed=1, **log),
     "sac": lambda **log: SAC(
         "MlpPolicy",
         gym.make("Pendulum-v1", max_episode_steps=25),
@@ -49,9 +48,7 @@ def timesteps(folder="history"):
 def test_with_no_arguments_it_logs_beside_the_agents_own_curves():
     callback = PolicyEvaluator()
     PPO("MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=1, tensorboard_log="runs").learn(512, callback)
-    assert curve("runs/PPO_1", "adatd/rmsbe") == [
-        (512, np.float32(callback.last_evaluation.metrics["rmsbe"]))
-    ]
+    assert curve("runs/PPO_1", "adatd/rmsbe") == [(512, np.float32(callback.last_evaluation.metrics["rmsbe"]))]
     assert [step for step, _ in curve("runs/PPO_1", "rollout/ep_rew_mean")] == [256, 512]
     tags = events("runs/PPO_1").Tags()
     assert {"adatd/critic_vs_returns", "adatd/episode"} <= set(tags["images"])
@@ -60,7 +57,10 @@ def test_with_no_arguments_it_logs_beside_the_agents_own_curves():
 
 
 @pytest.mark.parametrize("algo", MODELS)
-def test_training_is_the_same_with_and_without_it(algo):
+def test_training_is_the_same_with_and_without_it(algo, request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2 if algo == "ppo" else 1)
+
     def train(callback):
         model = MODELS[algo](tensorboard_log="runs").learn(384, callback)
         model.logger.close()
@@ -79,6 +79,7 @@ def test_training_is_the_same_with_and_without_it(algo):
         assert len(timesteps(callback.log_path)) >= 3
         assert all(torch.equal(weights[name], watched_weights[name]) for name in weights)
         assert watched_curves == curves
+        assert torch.get_num_threads() == (2 if algo == "ppo" else 1)
 
 
 def test_the_training_environment_is_never_stepped_even_when_given_as_eval_env():
@@ -91,9 +92,7 @@ def test_other_log_formats_get_a_row_at_the_timestep_of_the_evaluation():
     model = small_ppo()
     model.set_logger(configure("log", ["csv", "json", "log"]))
     model.learn(128, PolicyEvaluator(eval_freq=32, n_steps=100))
-    rows = [
-        row for row in csv.DictReader(Path("log/progress.csv").read_text().splitlines()) if row["adatd/rmsbe"]
-    ]
+    rows = [row for row in csv.DictReader(Path("log/progress.csv").read_text().splitlines()) if row["adatd/rmsbe"]]
     assert [row["time/total_timesteps"] for row in rows] == ["32", "64", "96", "128"]
     assert "adatd/value" in json.loads(Path("log/progress.json").read_text().splitlines()[0])
     assert "rmsbe" in Path("log/log.txt").read_text()
@@ -116,9 +115,7 @@ def test_it_survives_a_second_learn_and_keeps_the_history():
 
 def test_it_can_be_the_child_of_eval_callback():
     child = PolicyEvaluator(n_steps=100, log_path="history")
-    parent = EvalCallback(
-        make_vec_env(Countdown), eval_freq=64, callback_after_eval=CallbackList([child]), verbose=0
-    )
+    parent = EvalCallback(make_vec_env(Countdown), eval_freq=64, callback_after_eval=CallbackList([child]), verbose=0)
     small_ppo().learn(128, parent)
     assert timesteps() == [64, 128]
 
@@ -144,9 +141,7 @@ def test_source_training_follows_a_change_late_in_a_run():
     model = DQN("MlpPolicy", env, learning_starts=10**6, gamma=0.8).learn(3000, callback)
     env.reward = -2.0
     model.learn(600, callback, reset_num_timesteps=False)
-    np.testing.assert_allclose(
-        callback.last_evaluation.predict(np.arange(1, 9)[:, None]), env.values(0.8), rtol=0.05
-    )
+    np.testing.assert_allclose(callback.last_evaluation.predict(np.arange(1, 9)[:, None]), env.values(0.8), rtol=0.05)
 
 
 def locked():
@@ -197,9 +192,7 @@ def failing_later(error, opened):
 def test_a_later_failure_warns_and_training_goes_on():
     opened = []
     with pytest.warns(UserWarning, match="training goes on.*simulator"):
-        model = small_ppo().learn(
-            128, PolicyEvaluator(failing_later(OSError("simulator"), opened), eval_freq=50)
-        )
+        model = small_ppo().learn(128, PolicyEvaluator(failing_later(OSError("simulator"), opened), eval_freq=50))
     assert model.num_timesteps == 128
     assert not opened
 

@@ -68,8 +68,7 @@ def test_intervals_cover_the_exact_value_through_a_time_limit(critic):
     policy = model.policy.get_distribution(torch.arange(6)).distribution.probs.detach().numpy()
     truth = mdp.solve(policy, 0.9).values.mean()
     runs = [
-        evaluate(model, lambda: RandomMDP(6, episode_length=20), critic=critic, n_steps=600, seed=s)
-        for s in range(40)
+        evaluate(model, lambda: RandomMDP(6, episode_length=20), critic=critic, n_steps=600, seed=s) for s in range(40)
     ]
     assert sum(run.metrics["value_low"] <= truth <= run.metrics["value_high"] for run in runs) >= 35
     assert np.mean([run.metrics["value"] for run in runs]) == pytest.approx(truth, rel=0.01)
@@ -91,10 +90,7 @@ def test_the_critic_is_scored_on_episodes_that_it_never_saw():
 
 def test_the_budget_is_kept_and_long_episodes_are_not_dropped():
     model = PPO("MlpPolicy", Countdown(100))
-    runs = [
-        evaluate(model, critic=LinearCritic(n_passes=1), n_steps=2000, seed=seed).metrics
-        for seed in range(20)
-    ]
+    runs = [evaluate(model, critic=LinearCritic(n_passes=1), n_steps=2000, seed=seed).metrics for seed in range(20)]
     assert all(0.9 * 2000 <= m["n_steps"] < 1.25 * 2000 for m in runs)
     assert np.mean([m["mean_ep_length"] for m in runs]) == pytest.approx(50.5, abs=3)
 
@@ -113,9 +109,7 @@ def test_an_endless_episode_is_cut_and_bootstrapped():
 def test_tail_weight_counts_only_states_that_are_scored():
     model = PPO("MlpPolicy", TimeLimit(Endless(), 20), gamma=0.9)
     weights = 0.9 ** np.arange(1, 21)
-    assert evaluate(model, n_steps=400).metrics["tail_weight"] == pytest.approx(
-        weights[weights <= 0.5].mean()
-    )
+    assert evaluate(model, n_steps=400).metrics["tail_weight"] == pytest.approx(weights[weights <= 0.5].mean())
 
 
 def test_returns_that_are_mostly_a_guess_are_not_scored():

@@ -7,9 +7,7 @@ from sb3_adatd import InputError, Transitions
 from sb3_adatd.transitions import completed_returns, distinct_states, episode_bounds, split_episodes
 from tests.toys import random_transitions
 
-data_sets = st.builds(
-    random_transitions, n=st.integers(4, 80), seed=st.integers(0, 999), end_rate=st.floats(0, 0.4)
-)
+data_sets = st.builds(random_transitions, n=st.integers(4, 80), seed=st.integers(0, 999), end_rate=st.floats(0, 0.4))
 
 
 @given(data_sets, st.integers(2, 4))
@@ -37,9 +35,7 @@ def test_only_a_cut_return_is_completed():
     assert completed_returns(data, 0.5, 8.0).tolist() == [2, 2, 7, 8]
 
 
-@pytest.mark.parametrize(
-    ("rewards", "cause"), [([1, np.nan], "NaN or infinite values in rewards"), ([1], "shape")]
-)
+@pytest.mark.parametrize(("rewards", "cause"), [([1, np.nan], "NaN or infinite values in rewards"), ([1], "shape")])
 def test_bad_arrays_are_refused(rewards, cause):
     with pytest.raises(InputError, match=cause):
         Transitions(np.zeros(2), rewards, np.zeros(2), [0, 0], [0, 0])

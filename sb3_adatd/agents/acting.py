@@ -16,6 +16,9 @@ from sb3_adatd.agents.encoding import as_tensors, flat_memory
 from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
 
+# Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
+_SMALL_POLICY = 1_000_000
+
 
 @contextlib.contextmanager
 def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
@@ -29,22 +32,22 @@ def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     ]
     python_state, numpy_state = random.getstate(), np.random.get_state()
     device = next(policy.parameters()).device
-    on_cpu = device.type == "cpu"
+    on_cpu, threads = device.type == "cpu", torch.get_num_threads()
+    is_small = sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY
     try:
-        with torch.random.fork_rng(
-            [] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"
-        ):
+        if on_cpu and is_small:
+            torch.set_num_threads(1)
+        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):
             random.seed(seed)
             np.random.seed(seed % 2**32)
             torch.default_generator.manual_seed(seed % 2**63)
             if not on_cpu:
                 accelerator = torch.get_device_module(device)
-                accelerator.set_rng_state(
-                    torch.Generator(device).manual_seed(seed % 2**63).get_state(), device
-                )
+                accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
             policy.eval()
             yield
     finally:
+        torch.set_num_threads(threads)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
         for module, training in modes:
@@ -86,7 +89,7 @@ class Actor:
         # h and c of the actor, then of the critic.
         self._lstm = shape and torch.zeros(4, shape[0], n_slots, shape[2], device=self._device)
 
-        self._explorer = getattr(self._policy, "actor", self._policy)
+        self._explorer: Any = getattr(self._policy, "actor", self._policy)
         noisy = isinstance(getattr(self._explorer, "action_dist", None), StateDependentNoiseDistribution)
         self._noise = None
         if noisy and not deterministic:
@@ -125,9 +128,7 @@ class Actor:
         if isinstance(space, spaces.Box):
             _check_outputs(actions)
             squashed = self._policy.squash_output
-            actions = (
-                self._policy.unscale_action(actions) if squashed else actions.clip(space.low, space.high)
-            )
+            actions = self._policy.unscale_action(actions) if squashed else actions.clip(space.low, space.high)
         return Choice(actions, choice.values, choice.log_probs)
 
     def _use_noise(self, noise: torch.Tensor, slots: np.ndarray, ages: np.ndarray) -> None:
@@ -192,7 +193,7 @@ class Actor:
         predict = self._agent._predict or self._policy.predict
         actions, state = predict(shown.get(PLAIN, shown), deterministic=self._deterministic, **options)
         if self._lstm is not None:
-            self._lstm[:2, :, slots] = torch.as_tensor(np.stack(state), device=self._device)  # type: ignore[arg-type]
+            self._lstm[:2, :, slots] = torch.as_tensor(np.stack(state), device=self._device)
         _check_outputs(np.asarray(actions))
         return Choice(np.asarray(actions))
 

@@ -116,8 +116,7 @@ def as_agent(model: Any) -> Agent:
         return model
     if not isinstance(model, BaseAlgorithm):
         raise InputError(
-            f"model must be a Stable-Baselines3 model or the result of load_agent(path), "
-            f"not a {type(model).__name__}."
+            f"model must be a Stable-Baselines3 model or the result of load_agent(path), not a {type(model).__name__}."
         )
     policy, env = model.policy, model.get_env()
     own_predict = overrides(model, "predict") or overrides(policy, "predict")
@@ -167,9 +166,7 @@ def shows_normalisation(attributes: Mapping[str, Any], space: spaces.Space, off_
             # Some environments stray past their own bounds, but not by a leap from one step to the next.
             excess = np.maximum(part.low - last[key], last[key] - part.high)
             inside = (original[key] >= part.low) & (original[key] <= part.high)
-            leap = np.abs(last[key].astype(float) - original[key]) > 0.1 * (
-                part.high.astype(float) - part.low
-            )
+            leap = np.abs(last[key].astype(float) - original[key]) > 0.1 * (part.high.astype(float) - part.low)
             if ((excess > 0) & inside & leap).any():
                 return True
     return False

@@ -46,6 +46,4 @@ def clipping_warnings(view: View, rewards: np.ndarray) -> list[str]:
         return []
     if np.abs(rewards).max() <= normalize.clip_reward * normalize.reward_scale:
         return []
-    return [
-        "VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."
-    ]
+    return ["VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."]

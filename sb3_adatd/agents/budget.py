@@ -40,7 +40,9 @@ class Budget:
         if self.finished:
             # The most episodes k whose remaining steps, k + 3√k mean lengths at worst, fit in the slack.
             lengths = slack / (length * (1 + 1 / math.sqrt(self.finished)))
-            safe = (math.sqrt(2.25 + lengths) - 1.5) ** 2 - running
+            safe = (math.sqrt(2.25 + lengths) - 1.5) ** 2
+            # The first episodes to finish are the short ones, so trust in their length must be earned.
+            safe = min(safe, _FIRST_WAVE + self.finished) - running
         if self.time_limit:
             safe = max(safe, (slack + ages.sum()) / self.time_limit - running)
         return max(min(free, wanted, int(safe)), int(running == 0 and (wanted > 0 or not self.finished)))

@@ -122,9 +122,7 @@ class _Pickler(pickle.Pickler):
             return _rebuilt, (_recipe(obj),), _settings(obj), None, None, _restore
         if isinstance(obj, gym.Env) and isinstance(obj, EzPickle):  # whose own pickle forgets later changes
             return copyreg.__newobj__, (type(obj),), vars(obj), None, None, _restore  # type: ignore[attr-defined]
-        if isinstance(getattr(type(obj), "__del__", None), types.FunctionType) and not isinstance(
-            obj, gym.Env
-        ):
+        if isinstance(getattr(type(obj), "__del__", None), types.FunctionType) and not isinstance(obj, gym.Env):
             raise CopyError(f"its {type(obj).__name__} owns a resource")
         return NotImplemented
 
@@ -149,10 +147,7 @@ def _closes_over_env(obj: Any) -> bool:
     if not isinstance(obj, types.FunctionType):
         return False
     held = [cell.cell_contents for cell in obj.__closure__ or () if cell != types.CellType()]
-    return any(
-        isinstance(value.__self__ if isinstance(value, types.MethodType) else value, gym.Env)
-        for value in held
-    )
+    return any(isinstance(value.__self__ if isinstance(value, types.MethodType) else value, gym.Env) for value in held)
 
 
 def _with_empty_cells(function: types.FunctionType) -> types.FunctionType:
@@ -167,18 +162,18 @@ def _fill_cells(function: types.FunctionType, contents: list[Any]) -> None:
         cell.cell_contents = value
 
 
-def _recipe(env: Any) -> tuple[Callable[..., gym.Env], tuple[Any, ...], dict[str, Any]]:
+def _recipe(env: Any) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
     if isinstance(env, EzPickle):
         return type(env), env._ezpickle_args, env._ezpickle_kwargs
     return gym.make, (env.spec,), {}
 
 
-def _rebuilt(recipe: tuple[Callable[..., gym.Env], tuple[Any, ...], dict[str, Any]]) -> gym.Env:
+def _rebuilt(recipe: tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]) -> gym.Env:
     make, args, kwargs = recipe
     return make(*args, **kwargs).unwrapped
 
 
-def _settings(env: gym.Env) -> dict[str, Any]:
+def _settings(env: Any) -> dict[str, Any]:
     """What a user may have set since the environment was made. A stranger's integers could be handles."""
     kinds = (float, str, int) if type(env).__module__.startswith("gymnasium.") else (float,)
     public = {key: value for key, value in vars(env).items() if not key.startswith("_")}

@@ -110,9 +110,7 @@ class Encoder:
             x = x.reshape(-1, *expected)
         if x.shape[1:] != expected:
             stacked = f", with {depth} frames stacked" if depth > 1 else ""
-            raise InputError(
-                f"Each observation must have the shape {expected}{stacked}. Got {x.shape} in all."
-            )
+            raise InputError(f"Each observation must have the shape {expected}{stacked}. Got {x.shape} in all.")
         if key in self.categories:
             start, count = self.categories[key]
             offsets = x.reshape(len(x), len(start)) - start
@@ -161,17 +159,13 @@ def _frozen_networks(policy: Any) -> dict[str, tuple[torch.nn.Module, float]]:
     from stable_baselines3.common.preprocessing import is_image_space
     from stable_baselines3.common.torch_layers import CombinedExtractor
 
-    owner = next(
-        (getattr(policy, a) for a in ("actor", "q_net", "quantile_net") if hasattr(policy, a)), policy
-    )
+    owner = next((getattr(policy, a) for a in ("actor", "q_net", "quantile_net") if hasattr(policy, a)), policy)
     extractor = getattr(owner, "features_extractor", None)
     if extractor is None:
         return {}
     parts = parts_of(policy.observation_space)
     images = [key for key, part in parts.items() if len(part.shape) == 3 and math.prod(part.shape) > 1]
-    divisors = {
-        key: 255.0 if policy.normalize_images and is_image_space(parts[key]) else 1.0 for key in images
-    }
+    divisors = {key: 255.0 if policy.normalize_images and is_image_space(parts[key]) else 1.0 for key in images}
     if not images:
         found = {}
     elif PLAIN in parts:
@@ -179,9 +173,7 @@ def _frozen_networks(policy: Any) -> dict[str, tuple[torch.nn.Module, float]]:
     elif type(extractor) is CombinedExtractor:
         found = {key: (extractor.extractors[key], divisors[key]) for key in images}
     else:
-        found = {
-            PLAIN: (_WholeObservation(extractor, policy.observation_space, policy.normalize_images), 1.0)
-        }
+        found = {PLAIN: (_WholeObservation(extractor, policy.observation_space, policy.normalize_images), 1.0)}
     return {
         key: (copy.deepcopy(network).eval().requires_grad_(False), divisor)
         for key, (network, divisor) in found.items()

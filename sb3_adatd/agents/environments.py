@@ -33,6 +33,7 @@ from sb3_adatd.agents.view import PLAIN, Normalize, Stack, Transpose, View
 from sb3_adatd.errors import InputError
 
 _N_ENVS, _N_IMAGE_ENVS = 64, 8
+_STOCK = ("gymnasium.", "rl_zoo3.gym_patches")  # importing RL Zoo replaces the TimeLimit of gym.make
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
 
 
@@ -44,9 +45,7 @@ def peel(venv: VecEnv) -> tuple[VecEnv, View]:
             steps.append(Normalize.of(venv))
         elif type(venv) is VecFrameStack and not any(isinstance(step, Stack) for step in steps):
             stacks = getattr(venv.stacked_obs, "sub_stacked_observations", {PLAIN: venv.stacked_obs})
-            steps.append(
-                Stack(venv.stacked_obs.n_stack, {key: s.channels_first for key, s in stacks.items()})
-            )
+            steps.append(Stack(venv.stacked_obs.n_stack, {key: s.channels_first for key, s in stacks.items()}))
         elif type(venv) is VecTransposeImage:
             steps += [] if venv.skip else [Transpose(list(getattr(venv, "image_space_keys", [PLAIN])))]
         elif type(venv) not in (VecMonitor, VecCheckNan, VecVideoRecorder):
@@ -56,9 +55,7 @@ def peel(venv: VecEnv) -> tuple[VecEnv, View]:
 
 
 @contextlib.contextmanager
-def open_environments(
-    agent: Agent, env: Any, n_envs: int | None, subprocesses: bool
-) -> Iterator[tuple[Pool, View]]:
+def open_environments(agent: Agent, env: Any, n_envs: int | None, subprocesses: bool) -> Iterator[tuple[Pool, View]]:
     """Open environments that fit the agent, and close the ones that were made here."""
     has_images = any(len(part.shape) == 3 for part in parts_of(agent.policy.observation_space).values())
     size = n_envs or (_N_IMAGE_ENVS if has_images or subprocesses else _N_ENVS)
@@ -88,9 +85,7 @@ def _open(agent: Agent, env: Any, size: int, subprocesses: bool) -> tuple[Pool, 
     view, owned = View(), False
     if not isinstance(env, gym.Env | VecEnv | Recipe):
         if not callable(env):
-            raise InputError(
-                f"env must be an id, a gymnasium.Env, a VecEnv or a function that makes one, not {env!r}."
-            )
+            raise InputError(f"env must be an id, a gymnasium.Env, a VecEnv or a function that makes one, not {env!r}.")
         make, env, owned = env, env(), True
         if not isinstance(env, VecEnv):
             return _pool_from([_FirstThen(env, make)], size, subprocesses), view
@@ -161,7 +156,7 @@ def _copies_if_stock(env: Any) -> list[Snapshot]:
     """Gymnasium's own environments are safe to multiply for speed. A user's own are run as they were given."""
     envs = env.envs if type(env) is DummyVecEnv else [env] if isinstance(env, gym.Env) else []
     layers = [layer for one in envs for layer in layers_of(one)]
-    stock = all(type(layer) is Monitor or type(layer).__module__.startswith("gymnasium.") for layer in layers)
+    stock = all(type(layer) is Monitor or type(layer).__module__.startswith(_STOCK) for layer in layers)
     if stock and not any(getattr(layer, "render_mode", None) == "human" for layer in layers):
         with contextlib.suppress(CopyError):
             return [Snapshot(one) for one in envs]

@@ -50,9 +50,7 @@ def load_agent(
     name, policy, attributes = saved.algo(algo), saved.policy(device), saved.attributes()
     folder = paths.zoo_settings_folder(saved.path.parent)
     zoo = ZooRun(folder, trust) if folder else None
-    agent = agent_from(
-        name, policy, attributes, name=str(saved.path), _training_return=saved.training_return()
-    )
+    agent = agent_from(name, policy, attributes, name=str(saved.path), _training_return=saved.training_return())
 
     normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
     if frame_stack is not None:
@@ -73,16 +71,12 @@ def _statistics(
 ) -> Normalize | None:
     if given is not None:
         return (
-            Normalize.of(given)
-            if isinstance(given, VecNormalize)
-            else statistics.read_statistics(Path(given), trust)
+            Normalize.of(given) if isinstance(given, VecNormalize) else statistics.read_statistics(Path(given), trust)
         )
     if isinstance(env, VecEnv) and (wrapper := unwrap_vec_normalize(env)):
         return Normalize.of(wrapper)
     off_policy = agent.algo not in ON_POLICY
-    needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(
-        zoo and zoo.normalized
-    )
+    needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(zoo and zoo.normalized)
     if own := paths.own_statistics(model):
         return statistics.read_statistics(own, trust)
 
@@ -125,14 +119,10 @@ def _view(agent: Agent, normalize: Normalize | None, depth: int | None) -> View:
     return View(steps)
 
 
-def _environment(
-    env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool
-) -> Any:
+def _environment(env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
-            raise InputError(
-                "env_kwargs go with an environment id. Give them to your own environment yourself."
-            )
+            raise InputError("env_kwargs go with an environment id. Give them to your own environment yourself.")
         return env
     if zoo is None:
         if env is None and kwargs:

@@ -76,12 +76,11 @@ def traits_of(env: gym.Env) -> Traits:
     limit = min((one._max_episode_steps for one in wrappers if isinstance(one, TimeLimit)), default=None)
     kwargs = base.spec.kwargs if base.spec else {}
     details = [f"{key}={value!r}" for key, value in sorted(kwargs.items()) if key != "render_mode"]
-    details += [
-        type(one).__name__ for one in reversed(wrappers) if type(one) not in (*_CHECKS, Monitor, TimeLimit)
-    ]
+    details += [type(one).__name__ for one in reversed(wrappers) if type(one) not in (*_CHECKS, Monitor, TimeLimit)]
     details += [f"time limit {limit}"] if limit else []
     label = base.spec.id if base.spec else type(base).__name__
-    monitored = any(isinstance(one, Monitor) for one in wrappers)
+    # A Monitor beneath a time limit does not hear of the episodes that it ends.
+    monitored = isinstance(next((one for one in wrappers if isinstance(one, Monitor | TimeLimit)), None), Monitor)
     has_masks = any(hasattr(one, "action_masks") for one in (*wrappers, base))
     return Traits(label, ", ".join(details), limit, monitored, has_masks)
 
@@ -89,9 +88,7 @@ def traits_of(env: gym.Env) -> Traits:
 def _lean(env: Any) -> gym.Env:
     """Drop the wrappers that change nothing for us. In a cheap environment they cost a third of a step."""
     if not isinstance(env, gym.Env):
-        raise InputError(
-            f"The function given as env must return a gymnasium.Env, not a {type(env).__name__}."
-        )
+        raise InputError(f"The function given as env must return a gymnasium.Env, not a {type(env).__name__}.")
     while type(env) is Monitor:
         env = env.env
     for layer in layers_of(env)[:-1]:
@@ -160,9 +157,7 @@ class SubprocessPool:
         self.observation_space, self.action_space = venv.observation_space, venv.action_space
         self.traits = in_workers(venv, traits_of)[0]
 
-    def _call(
-        self, slots: Sequence[int], calls: Sequence[tuple[str, tuple[Any, ...], dict[str, Any]]]
-    ) -> list[Any]:
+    def _call(self, slots: Sequence[int], calls: Sequence[tuple[str, tuple[Any, ...], dict[str, Any]]]) -> list[Any]:
         try:
             for slot, call in zip(slots, calls, strict=True):
                 self._venv.remotes[slot].send(("env_method", call))
@@ -218,9 +213,7 @@ class LockstepPool:
         self._actions: np.ndarray | None = None
 
     def _row(self, slot: int) -> Any:
-        return (
-            {key: x[slot] for key, x in self._obs.items()} if isinstance(self._obs, dict) else self._obs[slot]
-        )
+        return {key: x[slot] for key, x in self._obs.items()} if isinstance(self._obs, dict) else self._obs[slot]
 
     def can_reset(self, slot: int) -> bool:
         return bool(self._at_start[slot])

@@ -33,10 +33,7 @@ class Recipe:
     @property
     def is_home(self) -> bool:
         """Whether this is the agent's own environment, in any version."""
-        return (
-            self.trained_on is not None
-            and self.trained_on.rpartition("-v")[0] == self.env_id.rpartition("-v")[0]
-        )
+        return self.trained_on is not None and self.trained_on.rpartition("-v")[0] == self.env_id.rpartition("-v")[0]
 
     def __call__(self) -> gym.Env:
         import_modules(self.imports)
@@ -57,9 +54,7 @@ def import_modules(names: Sequence[str]) -> None:
         try:
             importlib.import_module(name)
         except ImportError as error:
-            raise InputError(
-                f"Cannot import {name!r}: {error}. Install it, or add it to PYTHONPATH."
-            ) from error
+            raise InputError(f"Cannot import {name!r}: {error}. Install it, or add it to PYTHONPATH.") from error
 
 
 def check_id(env_id: str) -> None:
@@ -82,11 +77,7 @@ def check_id(env_id: str) -> None:
         namespace, name, version = parse_env_id(env_id)
     except gym.error.Error as error:
         raise InputError(f"{env_id!r} is not an environment id, such as CartPole-v1.") from error
-    living = [
-        s
-        for s in gym.registry.values()
-        if (s.namespace, s.name) == (namespace, name) and not _is_tombstone(s)
-    ]
+    living = [s for s in gym.registry.values() if (s.namespace, s.name) == (namespace, name) and not _is_tombstone(s)]
     ids = [spec.id for spec in sorted(living, key=lambda spec: -(spec.version or 0))]
     if ids and version is None:
         return

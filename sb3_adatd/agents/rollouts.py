@@ -28,9 +28,7 @@ class Rollouts:
 
     def __init__(self, agent: Agent, pool: Pool, encoder: Encoder, deterministic: bool, seed: int) -> None:
         self._agent, self._pool, self._encoder, self._view = agent, pool, encoder, encoder.view
-        self._starts, self._spare_starts, for_actor = map(
-            np.random.default_rng, np.random.SeedSequence(seed).spawn(3)
-        )
+        self._starts, self._spare_starts, for_actor = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
         self._actor = Actor(agent, deterministic, pool.size, for_actor)
         if self._actor.needs_masks and not pool.traits.has_masks:
             raise InputError(
@@ -74,9 +72,7 @@ class Rollouts:
         states, taken = [], 0
         while taken < wanted and time.perf_counter() < deadline:
             observations: list[Any] = []
-            while len(observations) < min(64, wanted - taken) and (
-                not observations or time.perf_counter() < deadline
-            ):
+            while len(observations) < min(64, wanted - taken) and (not observations or time.perf_counter() < deadline):
                 index = taken + len(observations)
                 seed = int(self._spare_starts.integers(2**31)) if index < used else None
                 # Some environments hand out one array again and again.
@@ -89,9 +85,7 @@ class Rollouts:
         return np.concatenate(states) if states else None
 
     def _blank_frames(self, n: int) -> Batch:
-        return {
-            key: np.zeros((n, self._view.depth, *part.shape), part.dtype) for key, part in self._parts.items()
-        }
+        return {key: np.zeros((n, self._view.depth, *part.shape), part.dtype) for key, part in self._parts.items()}
 
     def _batch(self, observations: Sequence[Any]) -> Batch:
         batch = {}
@@ -100,9 +94,7 @@ class Rollouts:
                 x = np.array(observations if key == PLAIN else [one[key] for one in observations])
                 batch[key] = x.reshape(len(observations), *part.shape)
             except (ValueError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"The environment gave an observation outside its own space: {error}"
-                ) from error
+                raise InputError(f"The environment gave an observation outside its own space: {error}") from error
             if x.dtype.kind == "f" and not np.isfinite(x).all():
                 raise InputError("The environment gave a NaN or infinite observation.")
         return batch
@@ -125,9 +117,7 @@ class Rollouts:
         self._n_begun += len(slots)
         self._n_used = max(self._n_used, chosen[-1] + 1)
         self._actor.begin(slots)
-        self._states[slots] = self._encoder(
-            {key: x[slots] for key, x in self._frames.items()}, self._ages[slots], None
-        )
+        self._states[slots] = self._encoder({key: x[slots] for key, x in self._frames.items()}, self._ages[slots], None)
 
     def _step(self, slots: np.ndarray) -> int:
         """Take one step in these slots. Return how many episodes it finished."""
@@ -135,9 +125,7 @@ class Rollouts:
         frames = {key: x[slots] for key, x in self._frames.items()}
         masks = np.stack(self._pool.masks(listed)) if self._actor.needs_masks else None
         choice = self._actor.act(self._view.for_policy(frames, ages), slots, ages, masks)
-        observations, rewards, terminated, truncated, infos = zip(
-            *self._pool.step(listed, choice.actions), strict=True
-        )
+        observations, rewards, terminated, truncated, infos = zip(*self._pool.step(listed, choice.actions), strict=True)
 
         for key, x in self._batch(observations).items():
             if self._view.depth > 1:
@@ -198,9 +186,7 @@ class Rollouts:
             n_cut=int((~finished).sum()),
             n_steps=n_steps,
             agent_values=None if values is None else scale * values.astype(float),
-            entropy_bonus=None
-            if log_probs is None
-            else -scale * self._agent._entropy_coef * log_probs.astype(float),
+            entropy_bonus=None if log_probs is None else -scale * self._agent._entropy_coef * log_probs.astype(float),
         )
 
 

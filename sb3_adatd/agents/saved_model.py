@@ -155,14 +155,12 @@ def _no_optimizer(*args: Any, **kwargs: Any) -> None:
 def _stored_class_name(content: bytes) -> str:
     """cloudpickle writes a class as its builder, its metaclass, and then its own name."""
     texts = [arg for op, arg, _ in pickletools.genops(content) if "UNICODE" in op.name]
-    return next((text for text in texts[2:] if text not in ("abc", "ABCMeta", "builtins", "type")), "?")
+    return next((str(text) for text in texts[2:] if text not in ("abc", "ABCMeta", "builtins", "type")), "?")
 
 
 def _own_classes(entry: dict[str, Any]) -> str:
     """SB3 writes a readable copy of each value beside its pickle."""
-    names = re.findall(
-        r"<(?:class '|function )([\w.<>]+)", " ".join(str(v) for k, v in entry.items() if k[0] != ":")
-    )
+    names = re.findall(r"<(?:class '|function )([\w.<>]+)", " ".join(str(v) for k, v in entry.items() if k[0] != ":"))
     return ", ".join(name for name in names if not name.startswith(("torch.", *SB3_PACKAGES)))
 
 

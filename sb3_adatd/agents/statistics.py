@@ -24,7 +24,7 @@ def read_statistics(path: Path, trust: bool) -> Normalize:
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{path} does not hold VecNormalize's statistics.") from error
     normalize.std = as_batch(normalize.std)
-    numbers = [*normalize.mean.values(), *normalize.std.values(), normalize.reward_scale]
+    numbers: list[Any] = [*normalize.mean.values(), *normalize.std.values(), normalize.reward_scale]
     if not all(np.isfinite(x).all() for x in numbers):
         raise InputError(f"The statistics in {path} hold NaN or infinite values.")
     return normalize

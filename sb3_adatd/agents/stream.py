@@ -1,10 +1,11 @@
 """Listen in on the transitions that training collects."""
 
 import collections
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.encoding import Encoder, flat_memory
 from sb3_adatd.agents.environments import peel, require_raw
@@ -20,19 +21,15 @@ class TrainingStream:
 
     def __init__(self, model: BaseAlgorithm, n_steps: int) -> None:
         if not hasattr(model, "collect_rollouts"):
-            raise InputError(
-                f"{type(model).__name__} shows no transitions to callbacks. Use source='rollouts'."
-            )
+            raise InputError(f"{type(model).__name__} shows no transitions to callbacks. Use source='rollouts'.")
         self._model = model
-        self._env: Any = model.get_env()
+        self._env = cast(VecEnv, model.get_env())
         raw_env, self._view = peel(self._env)
         require_raw(raw_env)
         self._raw_space = raw_env.observation_space
         self.traits = LockstepPool(raw_env, owned=False).traits
         self._normalizer = model.get_vec_normalize_env()
-        self._log: collections.deque[tuple[Any, ...]] = collections.deque(
-            maxlen=max(n_steps // model.n_envs, 2)
-        )
+        self._log: collections.deque[tuple[Any, ...]] = collections.deque(maxlen=max(n_steps // model.n_envs, 2))
         self._shown = model._last_obs
         self._began = np.full(model.n_envs, model.num_timesteps == 0)
         self._whole = self._began.copy()  # whether we saw each episode from its start
@@ -70,7 +67,7 @@ class TrainingStream:
         cut, scores = dones, []
         if dones.any():
             reached, cut = states.copy(), dones.copy()
-            for slot in np.flatnonzero(dones):
+            for slot in np.flatnonzero(dones).tolist():
                 info = step["infos"][slot]
                 cut[slot] = bool(info.get("TimeLimit.truncated"))
                 if cut[slot]:
@@ -89,9 +86,7 @@ class TrainingStream:
         if "terminal_observation" not in info:
             raise InputError("The VecEnv truncated an episode without giving its terminal_observation.")
         memory = None if self._lstm is None else flat_memory(self._lstm.pi)[slot : slot + 1]
-        return self._encode(
-            {key: x[None] for key, x in as_batch(info["terminal_observation"]).items()}, memory
-        )[0]
+        return self._encode({key: x[None] for key, x in as_batch(info["terminal_observation"]).items()}, memory)[0]
 
     def __len__(self) -> int:
         return len(self._log)
@@ -106,9 +101,7 @@ class TrainingStream:
         starts, stops = episode_bounds(data)
         by_time = np.argsort(starts % length, kind="stable")
         rows = rows_between(starts[by_time], stops[by_time])
-        if (
-            encoder.networks
-        ):  # the next window gets the policy's newer features, which these states do not share
+        if encoder.networks:  # the next window gets the policy's newer features, which these states do not share
             self._log.clear()
             self._freeze_encoder()
         experience = Experience(

@@ -144,9 +144,7 @@ _BUILDERS: dict[str, Any] = {
 }
 for _core in ("numpy.core", "numpy._core"):
     _BUILDERS[f"{_core}.multiarray._reconstruct"] = lambda *_: _Array(0)
-    _BUILDERS[f"{_core}.multiarray.scalar"] = lambda dtype, content: _from_buffer(
-        content, dtype, (), "C"
-    ).item()
+    _BUILDERS[f"{_core}.multiarray.scalar"] = lambda dtype, content: _from_buffer(content, dtype, (), "C").item()
     _BUILDERS[f"{_core}.numeric._frombuffer"] = _from_buffer
 
 
@@ -223,6 +221,4 @@ def _space(kind: str, recorded: Any) -> spaces.Space:
         return spaces.MultiDiscrete(realise(recorded.nvec), start=realise(getattr(recorded, "start", None)))
     if kind == "MultiBinary":
         return spaces.MultiBinary(realise(recorded.n))
-    return spaces.Dict(
-        collections.OrderedDict(realise(recorded.spaces))
-    )  # the order decides the features' order
+    return spaces.Dict(collections.OrderedDict(realise(recorded.spaces)))  # the order decides the features' order

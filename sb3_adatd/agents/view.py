@@ -43,9 +43,7 @@ class Normalize:
             mean={key: np.array(rms.mean) for key, rms in moments.items()},
             std={key: np.sqrt(rms.var + wrapper.epsilon) for key, rms in moments.items()},
             clip_obs=float(wrapper.clip_obs),
-            reward_scale=float(np.sqrt(wrapper.ret_rms.var + wrapper.epsilon))
-            if wrapper.norm_reward
-            else 1.0,
+            reward_scale=float(np.sqrt(wrapper.ret_rms.var + wrapper.epsilon)) if wrapper.norm_reward else 1.0,
             clip_reward=float(wrapper.clip_reward) if wrapper.norm_reward else None,
         )
 

@@ -73,13 +73,15 @@ class _Loader(yaml.SafeLoader):
     """Safe YAML, plus the two harmless tags that RL Zoo writes."""
 
 
+def _items(loader: Any, node: Any) -> list[Any]:
+    return loader.construct_sequence(node, deep=True)
+
+
 _PYTHON = "tag:yaml.org,2002:python/"
-_Loader.add_constructor(
-    f"{_PYTHON}tuple", lambda loader, node: tuple(loader.construct_sequence(node, deep=True))
-)
+_Loader.add_constructor(f"{_PYTHON}tuple", lambda loader, node: tuple(_items(loader, node)))
 _Loader.add_constructor(
     f"{_PYTHON}object/apply:collections.OrderedDict",
-    lambda loader, node: dict(*loader.construct_sequence(node, deep=True)),
+    lambda loader, node: dict(*_items(loader, node)),
 )
 _Loader.add_multi_constructor(_PYTHON, lambda loader, suffix, node: _Tagged(suffix.rpartition(":")[2]))
 
@@ -91,9 +93,7 @@ class ZooRun:
         self.folder, self._trust = folder, trust
         self._config, self._args = self._load("config.yml"), self._load("args.yml")
         if not (folder / "config.yml").is_file():
-            raise InputError(
-                f"{folder} lacks RL Zoo's config.yml, which says how the environment was wrapped."
-            )
+            raise InputError(f"{folder} lacks RL Zoo's config.yml, which says how the environment was wrapped.")
 
     def _load(self, name: str) -> dict[str, Any]:
         path = self.folder / name
@@ -186,11 +186,5 @@ class ZooRun:
 def _tags_in(value: Any) -> list[str]:
     if isinstance(value, _Tagged):
         return [value.name]
-    items = (
-        [*value, *value.values()]
-        if isinstance(value, dict)
-        else value
-        if isinstance(value, list | tuple)
-        else []
-    )
+    items = [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list | tuple) else []
     return [name for item in items for name in _tags_in(item)]

@@ -49,9 +49,7 @@ def run_batch(args: argparse.Namespace) -> int:
 
 
 def _jobs(args: argparse.Namespace) -> tuple[list[Job], int]:
-    loading = {
-        key: getattr(args, key) for key in ("env", "algo", "trust", "imports", "frame_stack", "device")
-    }
+    loading = {key: getattr(args, key) for key in ("env", "algo", "trust", "imports", "frame_stack", "device")}
     loading["env_kwargs"] = dict(map(_keyword, args.env_kwargs))
     loading["vecnormalize"] = args.vecnormalize and args.vecnormalize.absolute()
     settings = _settings(args)
@@ -65,9 +63,7 @@ def _jobs(args: argparse.Namespace) -> tuple[list[Job], int]:
             _complain(str(error), None)
             status = 2
     wants = bool(args.output), bool(args.output or args.tensorboard_log)
-    return [
-        Job(str(given), path, loading, settings, os.getcwd(), *wants) for path, given in models.items()
-    ], status
+    return [Job(str(given), path, loading, settings, os.getcwd(), *wants) for path, given in models.items()], status
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:

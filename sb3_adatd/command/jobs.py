@@ -100,9 +100,7 @@ def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
         try:
             outcome.file = pack(result, critic=True)
         except InputError:
-            result.warnings.append(
-                "The saved result has no critic, since that relies on the agent's own code."
-            )
+            result.warnings.append("The saved result has no critic, since that relies on the agent's own code.")
             outcome.file = pack(result, critic=False)
     if job.wants_figures:
         from sb3_adatd.reports.figures import as_pngs

@@ -25,9 +25,7 @@ def spread(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outcome
             yield key, outcome
         return
     with progress(f"Evaluating {len(jobs)} agents", len(jobs), on_terminal) as on_progress:
-        for done, finished in enumerate(
-            _on_dask(jobs, scheduler) if scheduler else _on_cores(jobs, n_jobs), 1
-        ):
+        for done, finished in enumerate(_on_dask(jobs, scheduler) if scheduler else _on_cores(jobs, n_jobs), 1):
             on_progress(done)
             yield finished
 
@@ -40,9 +38,7 @@ def _on_cores(jobs: dict[int, Job], n_jobs: int) -> _Outcomes:
     from joblib import Parallel, delayed, effective_n_jobs
 
     waiting = dict(jobs)
-    parallel = Parallel(
-        min(effective_n_jobs(n_jobs), len(jobs)), return_as="generator_unordered", batch_size=1
-    )
+    parallel = Parallel(min(effective_n_jobs(n_jobs), len(jobs)), return_as="generator_unordered", batch_size=1)
     try:
         for key, outcome in parallel(delayed(_keyed)(key, job) for key, job in jobs.items()):
             del waiting[key]

@@ -199,9 +199,7 @@ class Critic(BaseEstimator, ABC):
     def _steps(self, data: Transitions) -> Steps:
         states, following = distinct_states(data)
         inputs = self._inputs(self._flat(states))
-        return Steps(
-            inputs, following, self._centred(data), data.terminated, data.terminated | data.truncated
-        )
+        return Steps(inputs, following, self._centred(data), data.terminated, data.terminated | data.truncated)
 
     def _level(self, data: Transitions, values: np.ndarray, following: np.ndarray) -> float:
         errors = td_errors(data, values[: len(data)], values[following], self.gamma)
@@ -215,9 +213,7 @@ class Critic(BaseEstimator, ABC):
         delta *= unit**2 if self._is_auto else 1.0
         radius = getattr(rule, "radius", None) or math.inf
         rates = map(float, (eta, beta, delta, radius))
-        return Settings(
-            float(self.gamma), float(self.lam), int(self.batch_size), isinstance(rule, AdaTD), *rates
-        )
+        return Settings(float(self.gamma), float(self.lam), int(self.batch_size), isinstance(rule, AdaTD), *rates)
 
     def _record_step_size(self, s: Settings) -> None:
         self.step_size_ = s.eta / math.sqrt(self._totals[V] + s.delta) if s.adaptive else s.eta

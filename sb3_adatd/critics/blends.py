@@ -31,9 +31,7 @@ class Blend:
         self.members, self.weights, self.constant = list(members), list(weights), constant
 
     def predict(self, states: np.ndarray) -> np.ndarray:
-        parts = (
-            weight * member.predict(states) for weight, member in zip(self.weights, self.members, strict=True)
-        )
+        parts = (weight * member.predict(states) for weight, member in zip(self.weights, self.members, strict=True))
         return sum(parts, np.full(len(states), self.constant))
 
 
@@ -78,9 +76,8 @@ class AutoCritic(BaseEstimator):
             held = data[aside]
             errors[:, aside] = [td_errors(held, v[: len(held)], v[following], self.gamma) for v in values]
             ends = held.terminated | held.truncated
-            weights = _shares(
-                np.array([discounted_sums(e, ends, float(self.gamma)) for e in errors[:, aside]])
-            )
+            residuals = np.array([discounted_sums(e, ends, float(self.gamma)) for e in errors[:, aside]])
+            weights = _shares(residuals, weights, max(ends.sum(), len(held) * (1 - self.gamma)))
 
         used = np.flatnonzero(weights[:-1] > 0)
         self.blend_ = Blend([members[k] for k in used], weights[used].tolist(), float(weights[-1] * level))
@@ -93,19 +90,23 @@ class AutoCritic(BaseEstimator):
 
     def _candidates(self, data: Transitions) -> list[LinearCritic]:
         fine = min(max(len(data) // _ROWS_PER_LANDMARK, 4 * _FEW_LANDMARKS), _MAX_LANDMARKS)
-        features: list[Any] = [
-            DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)
-        ]
+        features: list[Any] = [DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)]
         if np.isin(data.obs[:1000], (0, 1)).all():
             features.append("tile")
         return [LinearCritic(one, batch_size=32, **self.get_params()) for one in features]
 
 
-def _shares(residuals: np.ndarray) -> np.ndarray:
-    """The weights, none negative and summing to 1, that make the weighted sum of these rows smallest."""
+def _shares(residuals: np.ndarray, prior: np.ndarray, n_independent: float) -> np.ndarray:
+    """
+    The weights, none negative and summing to 1, that make the weighted sum of these rows smallest.
+
+    They lean to ``prior`` as far as so few independent returns leave the choice to chance.
+    """
     size = np.sqrt(np.mean(residuals**2, axis=1)).min()
     if not size > 0:
-        return np.eye(len(residuals))[np.abs(residuals).sum(axis=1).argmin()]
-    rows = np.linalg.qr(residuals.T / size / np.sqrt(residuals.shape[1]), mode="r")
-    weights = nnls(np.vstack([rows, np.ones(len(residuals))]), np.append(np.zeros(len(rows)), 1.0))[0]
+        return np.eye(len(prior))[np.abs(residuals).sum(axis=1).argmin()]
+    fit = np.linalg.qr(residuals.T / size / np.sqrt(residuals.shape[1]), mode="r")
+    lean = (np.eye(len(prior)) - prior[:, None]) * np.sqrt(4 / n_independent)
+    rows = np.vstack([fit, lean, np.ones(len(prior))])
+    weights = nnls(rows, np.eye(len(rows))[-1])[0]
     return weights / weights.sum()

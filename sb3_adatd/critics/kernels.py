@@ -206,9 +206,7 @@ def sparse_pass(
 
 
 @compiled
-def batch_weights(
-    errors: np.ndarray, ends: np.ndarray, decay: float
-) -> tuple[np.ndarray, np.ndarray, float, float]:
+def batch_weights(errors: np.ndarray, ends: np.ndarray, decay: float) -> tuple[np.ndarray, np.ndarray, float, float]:
     """
     While θ is held, Σ_k e_k·z_k = Σ_k (Σ_{j≥k} (γλ)^{j−k}·e_j)·∇V(s_k), plus a term for the trace carried in.
 

@@ -104,9 +104,7 @@ class LinearCritic(Critic):
     def _run(self, steps: Steps, order: np.ndarray, s: Settings) -> np.ndarray:
         phi, chain, state = steps.inputs, steps[1:], (self._vectors, self._totals, s)
         if self._slots is not None:
-            errors = sparse_pass(
-                phi.indptr, phi.indices, phi.data, order, *chain, self.coef_, *self._slots, *state
-            )
+            errors = sparse_pass(phi.indptr, phi.indices, phi.data, order, *chain, self.coef_, *self._slots, *state)
         else:
             self._vectors[THETA] = self.coef_
             errors = dense_pass(phi, order, *chain, *state)

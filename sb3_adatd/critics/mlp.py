@@ -72,9 +72,7 @@ class MLPCritic(Critic):
         if spread:
             spans = states.max(axis=0).astype(float) - states.min(axis=0)
             self.input_mean_ = states.mean(axis=0, dtype=float)
-            self.input_scale_ = np.where(
-                spans > 0, np.maximum(states.std(axis=0, dtype=float), spans / 20), np.inf
-            )
+            self.input_scale_ = np.where(spans > 0, np.maximum(states.std(axis=0, dtype=float), spans / 20), np.inf)
 
         rng = np.random.default_rng(self.random_state)
         parts = []
@@ -95,9 +93,7 @@ class MLPCritic(Critic):
     def _layers(self, vector: np.ndarray) -> _Layers:
         """Views of a parameter vector, layer by layer."""
         shapes = self._shapes()
-        parts = torch.from_numpy(vector).split(
-            [size for n_in, n_out in shapes for size in (n_in * n_out, n_out)]
-        )
+        parts = torch.from_numpy(vector).split([size for n_in, n_out in shapes for size in (n_in * n_out, n_out)])
         return [(parts[2 * k].view(shape), parts[2 * k + 1]) for k, shape in enumerate(shapes)]
 
     def _inputs(self, states: np.ndarray) -> np.ndarray:
@@ -121,11 +117,7 @@ class MLPCritic(Critic):
             both = np.concatenate([rows, steps.following[rows]])
             *hidden, values = _forward(layers, torch.from_numpy(steps.inputs[both]))
             value, next_value = values.numpy().reshape(2, n)
-            e = (
-                steps.rewards[rows] / self.output_scale_
-                + s.gamma * ~steps.terminated[rows] * next_value
-                - value
-            )
+            e = steps.rewards[rows] / self.output_scale_ + s.gamma * ~steps.terminated[rows] * next_value - value
             errors[done : done + n] = e
 
             # With θ held, both Σ e·z and the trace that is handed on are weighted sums of the same gradients.
@@ -154,9 +146,7 @@ def _forward(layers: _Layers, x: torch.Tensor) -> list[torch.Tensor]:
     return [*outputs, torch.addmm(layers[-1][1], outputs[-1], layers[-1][0])]
 
 
-def _add_gradients(
-    layers: _Layers, inputs: list[torch.Tensor], sums: list[tuple[np.ndarray, _Layers]]
-) -> None:
+def _add_gradients(layers: _Layers, inputs: list[torch.Tensor], sums: list[tuple[np.ndarray, _Layers]]) -> None:
     """Add Σ_k weight_k·∇V(s_k) to each of ``sums``. One backward sweep serves all, where autograd takes one each."""
     slopes = inputs[0].new_ones(len(inputs[0]), 1)
     columns = [torch.from_numpy(weights[:, None]).to(slopes.dtype) for weights, _ in sums]

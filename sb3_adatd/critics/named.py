@@ -24,9 +24,7 @@ _OPTIONS = {
 
 def make_critic(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
     """An unfitted critic for this γ, with its settings checked. The user's own object is left untouched."""
-    critic = (
-        copy.deepcopy(spec).set_params(gamma=gamma) if isinstance(spec, Critic) else _named(spec, gamma, seed)
-    )
+    critic = copy.deepcopy(spec).set_params(gamma=gamma) if isinstance(spec, Critic) else _named(spec, gamma, seed)
     critic._check_settings()
     return critic
 
@@ -40,11 +38,7 @@ def describe(spec: Any) -> str:
 
 
 def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
-    options = (
-        {key: as_number(value) for key, value in spec.items()}
-        if isinstance(spec, Mapping)
-        else {"kind": spec}
-    )
+    options = {key: as_number(value) for key, value in spec.items()} if isinstance(spec, Mapping) else {"kind": spec}
     kind = options.pop("kind", "auto")
     if not isinstance(kind, str) or kind not in _OPTIONS:
         raise InputError(
@@ -52,9 +46,7 @@ def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
             f"MLPCritic, not {kind!r}."
         )
     if unknown := [key for key in options if key not in _OPTIONS[kind]]:
-        raise InputError(
-            f"The {kind} critic has no option {unknown[0]!r}. It takes {', '.join(_OPTIONS[kind])}."
-        )
+        raise InputError(f"The {kind} critic has no option {unknown[0]!r}. It takes {', '.join(_OPTIONS[kind])}.")
 
     rule = AdaTD(**{key: options.pop(key) for key in _RULE if key in options})
     options.update(rule=rule, gamma=gamma, random_state=seed % 2**32)
@@ -66,4 +58,4 @@ def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
     if tiles := {key: options.pop(key) for key in _TILES if key in options}:
         features = TileCoder(**tiles, random_state=seed % 2**32)
         features._check_settings()
-    return LinearCritic(features, **{"batch_size": 8} | options)
+    return LinearCritic(features, batch_size=options.pop("batch_size", 8), **options)

@@ -26,17 +26,13 @@ class Navigation(gym.Env):
         self.observation_space = self._world.observation_space(self._agent)
         self.action_space = self._world.action_space(self._agent)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         observations, _ = self._world.reset(seed=int(self.np_random.integers(2**31)))
         return observations[self._agent], {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
-        obs, reward, terminated, truncated, _ = (
-            by[self._agent] for by in self._world.step({self._agent: int(action)})
-        )
+        obs, reward, terminated, truncated, _ = (by[self._agent] for by in self._world.step({self._agent: int(action)}))
         return obs, float(reward), bool(terminated), bool(truncated), {}
 
     def close(self) -> None:

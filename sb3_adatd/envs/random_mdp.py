@@ -43,9 +43,7 @@ class RandomMDP(gym.Env):
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict]:
         reward = float(self.rewards[self._state, action])
-        self._state = int(
-            self.transitions[self._state, action, :-1].cumsum().searchsorted(self.np_random.random())
-        )
+        self._state = int(self.transitions[self._state, action, :-1].cumsum().searchsorted(self.np_random.random()))
         self._age += 1
         return self._state, reward, False, self._age == self.episode_length, {}
 
@@ -62,9 +60,7 @@ class RandomMDP(gym.Env):
         shape = self.rewards.shape
         policy = np.full(shape, 1 / shape[1]) if policy is None else np.asarray(policy, dtype=float)
         if policy.shape != shape or (policy < 0).any() or not np.allclose(policy.sum(axis=1), 1):
-            raise InputError(
-                f"policy must have the shape {shape}, with probabilities that sum to 1 in each row."
-            )
+            raise InputError(f"policy must have the shape {shape}, with probabilities that sum to 1 in each row.")
         policy = policy / policy.sum(axis=1, keepdims=True)
         return ExactSolution(
             np.einsum("sa,sat->st", policy, self.transitions), (policy * self.rewards).sum(axis=1), gamma

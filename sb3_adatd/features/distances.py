@@ -47,9 +47,7 @@ class DistanceBasis(TransformerMixin, BaseEstimator):
         self.metric_ = _whitening_metric(sample, high - low)
         if y is not None and np.ptp(y) > 0:
             few = slice(_METRIC_SAMPLE)
-            self.metric_ = self.metric_ @ _relevance(
-                sample[few] @ self.metric_, np.asarray(y)[rows[few]], rng
-            )
+            self.metric_ = self.metric_ @ _relevance(sample[few] @ self.metric_, np.asarray(y)[rows[few]], rng)
         self.metric_ /= np.sqrt(np.mean(np.sum((sample @ self.metric_) ** 2, axis=1))) or 1.0
 
         candidates = self._embed(X[rows[: max(_CANDIDATE_NUMBERS // self.metric_.shape[1], 2000)]])
@@ -80,9 +78,7 @@ class DistanceBasis(TransformerMixin, BaseEstimator):
     def dot(self, X: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """``transform(X) @ coef``, several times faster."""
         points, weights = self._embed(X), self.whitener_ @ coef
-        chunks = [
-            self._raw(points[k : k + _ROWS_IN_CACHE]) @ weights for k in range(0, len(X), _ROWS_IN_CACHE)
-        ]
+        chunks = [self._raw(points[k : k + _ROWS_IN_CACHE]) @ weights for k in range(0, len(X), _ROWS_IN_CACHE)]
         return np.concatenate(chunks) - self.centre_ @ weights
 
     def _embed(self, X: np.ndarray) -> np.ndarray:
@@ -136,9 +132,7 @@ def _relevance(points: np.ndarray, returns: np.ndarray, rng: np.random.Generator
         weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), design.T @ targets)
         pulls = weights[: len(landmarks)] / np.maximum(distances, 1e-3)
         slopes = (pulls.sum(axis=1)[:, None] * x - pulls @ landmarks + weights[len(landmarks) :]) @ stretch.T
-        slopes /= (
-            np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-12
-        )  # so that no cliff rules alone
+        slopes /= np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-12  # so that no cliff rules alone
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         if not strengths[-1] > 0:
             break

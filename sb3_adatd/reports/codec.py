@@ -57,7 +57,7 @@ _CLASSES: dict[str, Any] = {
     )
 }
 #: A critic is stored with what it needs to predict, and without what it needs to go on learning.
-_KEPT = {
+_KEPT: dict[type, tuple[str, ...]] = {
     LinearCritic: ("features_", "coef_", "intercept_", "n_features_in_"),
     MLPCritic: (
         *("net_arch", "dtype", "coef_", "intercept_", "n_features_in_"),
@@ -119,9 +119,7 @@ def decode(node: Any, array: Callable[[str], np.ndarray]) -> Any:
         "dict": lambda: {decode(key, array): decode(item, array) for key, item in content},
         "slice": lambda: slice(*decode(content, array)),
         "dtype": lambda: np.dtype(content).type,
-        "network": lambda: nn.Sequential(
-            *(_layer(*layer) for layer in decode(content, array))
-        ).requires_grad_(False),
+        "network": lambda: nn.Sequential(*(_layer(*layer) for layer in decode(content, array))).requires_grad_(False),
         "object": lambda: _object(content[0], {key: decode(item, array) for key, item in content[1].items()}),
     }
     return builders[kind]()
@@ -136,7 +134,7 @@ def _object(name: str, state: dict[str, Any]) -> Any:
     # Through the constructor, so that a parameter that a later scikit-learn adds has its default.
     instance = kind(**{key: state[key] for key in kind._get_param_names() if key in state})
     vars(instance).update(state)
-    if isinstance(instance, TileCoder):
+    if isinstance(instance, TileCoder) and "columns_" in state:
         instance._check_fitted_arrays()
     return instance
 

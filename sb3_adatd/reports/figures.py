@@ -82,9 +82,7 @@ def _value_map(axes: Axes, samples: _Samples) -> None:
     x, y, values = samples["map"].T
     cells = axes.hexbin(x, y, values, gridsize=40, extent=(*_limits(x), *_limits(y)), linewidths=0.2)
     axes.figure.colorbar(cells, ax=axes, label="AdaTD critic's value")
-    axes.set(
-        xlabel="observation[0]", ylabel="observation[1]", title="Value of the states that the policy visits"
-    )
+    axes.set(xlabel="observation[0]", ylabel="observation[1]", title="Value of the states that the policy visits")
 
 
 def _td_errors(axes: Axes, samples: _Samples) -> None:

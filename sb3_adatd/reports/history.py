@@ -26,9 +26,7 @@ class History:
         try:
             self._path.open("ab").close()
         except OSError as error:
-            raise InputError(
-                f"Cannot write to {self._path}: {error.strerror}. Choose another log_path."
-            ) from error
+            raise InputError(f"Cannot write to {self._path}: {error.strerror}. Choose another log_path.") from error
 
     def append(self, result: Evaluation) -> None:
         record = {"version": _VERSION, "timesteps": result.settings["num_timesteps"], **result._record()}

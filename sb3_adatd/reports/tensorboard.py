@@ -56,32 +56,19 @@ def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, byte
         runs.setdefault(run, {})[settings["num_timesteps"]] = result, pngs
     for run, points in runs.items():
         logged = _logged(run)
-        if not (
-            steps := [
-                s for s in sorted(points) if (s, np.float32(points[s][0].metrics["rmsbe"])) not in logged
-            ]
-        ):
+        if not (steps := [s for s in sorted(points) if (s, np.float32(points[s][0].metrics["rmsbe"])) not in logged]):
             continue
         with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
             for step in steps:
                 result, pngs = points[step]
-                writer.add_event(
-                    Event(wall_time=time.time(), step=step, summary=summary_of(result, True, pngs))
-                )
+                writer.add_event(Event(wall_time=time.time(), step=step, summary=summary_of(result, True, pngs)))
 
 
 def _logged(run: Path) -> list[tuple[int, float]]:
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
-    events = (
-        event for file in run.glob("*tfevents*.adatd") for event in LegacyEventFileLoader(str(file)).Load()
-    )
-    return [
-        (e.step, value.simple_value)
-        for e in events
-        for value in e.summary.value
-        if value.tag == "adatd/rmsbe"
-    ]
+    events = (event for file in run.glob("*tfevents*.adatd") for event in LegacyEventFileLoader(str(file)).Load())
+    return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == "adatd/rmsbe"]
 
 
 def _histogram(samples: np.ndarray) -> HistogramProto:
@@ -102,9 +89,7 @@ def _histogram(samples: np.ndarray) -> HistogramProto:
 
 def _for_plugin(plugin: str, tag: str, content: bytes) -> Summary.Value:
     metadata = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name=plugin))
-    return Summary.Value(
-        tag=tag, metadata=metadata, tensor=TensorProto(dtype="DT_STRING", string_val=[content])
-    )
+    return Summary.Value(tag=tag, metadata=metadata, tensor=TensorProto(dtype="DT_STRING", string_val=[content]))
 
 
 def _layout() -> layout_pb2.Layout:
@@ -115,7 +100,5 @@ def _layout() -> layout_pb2.Layout:
         margin = layout_pb2.MarginChartContent(series=[series])
         charts.append(layout_pb2.Chart(title=f"{title}, 95% interval", margin=margin))
     errors = layout_pb2.MultilineChartContent(tag=[f"^adatd/{key}$" for key in ("return_rmse", "agent_rmse")])
-    charts.append(
-        layout_pb2.Chart(title="Error against returns: AdaTD's critic, the agent's", multiline=errors)
-    )
+    charts.append(layout_pb2.Chart(title="Error against returns: AdaTD's critic, the agent's", multiline=errors))
     return layout_pb2.Layout(category=[layout_pb2.Category(title="adatd", chart=charts)])

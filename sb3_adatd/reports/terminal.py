@@ -42,7 +42,7 @@ def report(result: Evaluation) -> RenderableType:
 
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     for justify in ("left", "right", "left"):
-        table.add_column(justify=justify, overflow="fold")  # type: ignore[arg-type]
+        table.add_column(justify=justify, overflow="fold")
     explains = m.get("explained_variance")
     rows = [
         ("Value of the start states", "value", _interval(result, "value")),
@@ -95,9 +95,7 @@ def _ranked(ranking: Ranking, names: dict[int, str]) -> list[RenderableType]:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     headers = ("#", "Agent", "Value", "Reward", "Critic error", "Agent bias", "Against the best")
     for header in headers:
-        table.add_column(
-            header, justify="left" if header in (headers[1], headers[-1]) else "right", overflow="fold"
-        )
+        table.add_column(header, justify="left" if header in (headers[1], headers[-1]) else "right", overflow="fold")
     for place, standing in enumerate(standings, 1):
         result = standing.result
         numbers = [_number(result, key) for key in ("value", "mean_reward", "return_rmse", "agent_bias")]
@@ -120,9 +118,7 @@ def _against(standing: Standing) -> str:
     if standing.gap is None:
         return "cannot tell"
     low, high = standing.gap
-    return (
-        f"{'worse' if high < 0 else 'within noise'} ({_round(low, high - low)} to {_round(high, high - low)})"
-    )
+    return f"{'worse' if high < 0 else 'within noise'} ({_round(low, high - low)} to {_round(high, high - low)})"
 
 
 def _round(x: float, width: float = 0.0) -> str:

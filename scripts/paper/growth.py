@@ -22,9 +22,7 @@ def growth(rule: AdaTD, gamma: float, n_steps: int, n_runs: int) -> list[dict[st
     """ν is the slope of log v against log k, over the last decade of steps."""
     assert rule.eta != "auto"
     marks = np.geomspace(n_steps / 10, n_steps, 8).astype(int)
-    runs = [
-        episodes({"env": "RandomMDP", "policy": "uniform"}, n_steps // 100, seed) for seed in range(n_runs)
-    ]
+    runs = [episodes({"env": "RandomMDP", "policy": "uniform"}, n_steps // 100, seed) for seed in range(n_runs)]
     rows: list[dict[str, object]] = []
     for name, phi in feature_sets().items():
         target = RandomMDP().solve(gamma=gamma).fixed_point(phi)
@@ -38,7 +36,5 @@ def growth(rule: AdaTD, gamma: float, n_steps: int, n_runs: int) -> list[dict[st
                 distance[k] += np.sum((critic.coef_ - target) ** 2) / n_runs
         nu = np.polyfit(np.log(marks), np.log(v), 1)[0]
         last = np.log(v[-1] / v[-2]) / np.log(marks[-1] / marks[-2])
-        rows.append(
-            {"features": name, "nu": nu, "nu_at_the_end": last, "final_squared_distance": distance[-1]}
-        )
+        rows.append({"features": name, "nu": nu, "nu_at_the_end": last, "final_squared_distance": distance[-1]})
     return rows

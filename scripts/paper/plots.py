@@ -32,12 +32,8 @@ def draw_curves(path: Path, title: str, curves: dict[tuple[float, str], np.ndarr
         axes, episode = panels[lam], np.arange(1, runs.shape[1] + 1)
         lost = int(np.isnan(runs[:, -1]).sum())
         label = f"{method} ({lost} of {len(runs)} diverged)" if lost else method
-        axes.plot(
-            episode, runs.mean(axis=0), _STYLES[method], color=_COLOURS[method], label=label, linewidth=0.9
-        )
-        axes.fill_between(
-            episode, runs.min(axis=0), runs.max(axis=0), color=_COLOURS[method], alpha=0.15, linewidth=0
-        )
+        axes.plot(episode, runs.mean(axis=0), _STYLES[method], color=_COLOURS[method], label=label, linewidth=0.9)
+        axes.fill_between(episode, runs.min(axis=0), runs.max(axis=0), color=_COLOURS[method], alpha=0.15, linewidth=0)
     for lam, axes in panels.items():
         _log_axis(axes)
         axes.set(title=f"λ = {lam:g}", xlabel="episode")
@@ -56,9 +52,7 @@ def draw_sweep(path: Path, rows: list[dict[str, Any]], titles: dict[str, str]) -
         for axes, name in zip(panels, names, strict=True):
             for method, colour in _COLOURS.items():
                 own = [row for row in rows if (row["experiment"], row["method"]) == (name, method)]
-                etas, errors = (
-                    np.array([row[column] for row in own], dtype=float) for column in ("eta", key)
-                )
+                etas, errors = (np.array([row[column] for row in own], dtype=float) for column in ("eta", key))
                 axes.plot(etas, errors, _STYLES[method], marker=".", color=colour, label=method)
                 lost = etas[np.isnan(errors)]
                 height = np.full(len(lost), 0.97 - 0.05 * list(_COLOURS).index(method))

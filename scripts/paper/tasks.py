@@ -60,9 +60,7 @@ def true_values(task: Task, n_states: int, n_rollouts: int) -> tuple[np.ndarray,
         obs, _, terminated, truncated, _ = env.step(act(task, env, obs, rng))
         obs = env.reset()[0] if terminated or truncated else obs
     chosen = [visited[k] for k in rng.permutation(len(visited))[:n_states]]
-    returns = [
-        [_return_from(task, env.unwrapped, *start, rng) for _ in range(n_rollouts)] for start in chosen
-    ]
+    returns = [[_return_from(task, env.unwrapped, obs, state, rng) for _ in range(n_rollouts)] for obs, state in chosen]
     return np.array([obs for obs, _ in chosen]), np.mean(returns, axis=1)
 
 

@@ -49,9 +49,7 @@ def zoo_run(model_file, config, env="CartPole-v1", encode=str.encode):
 
 def test_schedules_are_never_read(ppo_file):
     path = rewrite(ppo_file, "model.zip", lr_schedule=pickled(pickle.dumps(Payload())))
-    PPO("MlpPolicy", "CartPole-v1", learning_rate=lambda left: 1e-3 * left, clip_range=lambda _: 0.1).save(
-        "plain"
-    )
+    PPO("MlpPolicy", "CartPole-v1", learning_rate=lambda left: 1e-3 * left, clip_range=lambda _: 0.1).save("plain")
     assert load_agent(path).algo == load_agent("plain").algo == "PPO"
     assert not Path("ran").exists()
 

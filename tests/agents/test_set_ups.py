@@ -1,5 +1,6 @@
 """Every algorithm, space and wrapper, by callback and from a saved file."""
 
+import copy
 from functools import partial
 
 import gymnasium as gym
@@ -61,7 +62,7 @@ def test_each_algorithm_gives_the_same_numbers_live_and_from_its_file(name):
     algo, options, env, deterministic = ALGOS[name]
     policy = "MlpLstmPolicy" if options is LSTM else "MultiInputPolicy" if env is Goal else "MlpPolicy"
     live, heard = PolicyEvaluator(n_steps=200), PolicyEvaluator(source="training")
-    model = algo(policy, env(), seed=0, **options).learn(64, [live] if name == "ARS" else [live, heard])
+    model = algo(policy, env(), seed=0, **copy.deepcopy(options)).learn(64, [live] if name == "ARS" else [live, heard])
     model.save("model")
     agent = load_agent("model", env)
     saved = evaluate(agent, n_steps=200, seed=0)
@@ -81,9 +82,7 @@ def test_each_observation_space_is_valued_and_its_result_saved(name):
     policy = "MultiInputPolicy" if "dict" in name else "CnnPolicy" if name == "image" else "MlpPolicy"
     heard = PolicyEvaluator(source="training")
     options = {"policy_kwargs": SMALL_CNN} if name == "image" else {}
-    sb3.PPO(policy, make(), gamma=0.8, n_steps=256, n_epochs=1, seed=0, **options).learn(256, heard).save(
-        "model"
-    )
+    sb3.PPO(policy, make(), gamma=0.8, n_steps=768, n_epochs=1, seed=0, **options).learn(768, heard).save("model")
     result = evaluate(load_agent("model", make), n_steps=800, seed=0)
     observations = [make().show(left) for left in range(1, 9)]
 
@@ -94,13 +93,9 @@ def test_each_observation_space_is_valued_and_its_result_saved(name):
     assert name != "image" or result._critic[0].width == 16
 
 
-@pytest.mark.parametrize(
-    "space", [spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(3), spaces.Box(0, 0.1, (2, 2))]
-)
+@pytest.mark.parametrize("space", [spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(3), spaces.Box(0, 0.1, (2, 2))])
 def test_actions_lie_within_each_action_space(space):
-    assert (
-        evaluate(sb3.PPO("MlpPolicy", Countdown(action_space=space)), n_steps=100).metrics["n_episodes"] > 10
-    )
+    assert evaluate(sb3.PPO("MlpPolicy", Countdown(action_space=space)), n_steps=100).metrics["n_episodes"] > 10
 
 
 class Doubled(VecEnvWrapper):
@@ -136,9 +131,7 @@ def test_the_policy_sees_what_sb3s_wrappers_would_show_it(name):
 
 def test_stacked_images_are_transposed_as_in_training():
     env = VecFrameStack(make_vec_env(partial(Countdown, observation_space=IMAGE)), 2)
-    result = evaluate(
-        sb3.PPO("CnnPolicy", env, gamma=0.8, policy_kwargs=SMALL_CNN, seed=0), n_steps=600, seed=0
-    )
+    result = evaluate(sb3.PPO("CnnPolicy", env, gamma=0.8, policy_kwargs=SMALL_CNN, seed=0), n_steps=600, seed=0)
     stack = np.concatenate([Countdown(observation_space=IMAGE).show(left) for left in (4, 3)], axis=-1)
     assert result.predict(stack) == pytest.approx([Countdown().values(0.8)[2]], abs=0.1)
 
@@ -156,9 +149,7 @@ def test_an_unknown_vec_wrapper_is_run_when_given_and_never_dropped():
     with pytest.raises(InputError, match="Doubled cannot be rebuilt"):
         evaluate(model)
     result = evaluate(model, Doubled(make_vec_env(Countdown, 4)), n_steps=1000, seed=0)
-    np.testing.assert_allclose(
-        result.predict(np.arange(1, 9)[:, None]), 2 * Countdown().values(0.8), atol=0.1
-    )
+    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), 2 * Countdown().values(0.8), atol=0.1)
 
 
 def test_gsde_noise_is_resampled_as_often_as_in_training():
@@ -183,9 +174,7 @@ def test_the_critic_sees_a_recurrent_policys_memory():
     def blind():
         return gym.wrappers.TransformObservation(TransformReward(Echo(), lambda _: 1.0), np.ones_like, None)
 
-    result = evaluate(
-        contrib.RecurrentPPO("MlpLstmPolicy", blind(), gamma=0.9, seed=0, **LSTM), n_steps=2000, seed=0
-    )
+    result = evaluate(contrib.RecurrentPPO("MlpLstmPolicy", blind(), gamma=0.9, seed=0, **LSTM), n_steps=2000, seed=0)
     assert result.metrics["explained_variance"] > 0.95
     assert result.predict(np.ones(2)) == pytest.approx([(1 - 0.9**10) / 0.1], abs=0.1)
 

@@ -46,9 +46,7 @@ def test_the_documented_command_logs_and_its_folder_gives_the_same_value():
 
 @pytest.mark.parametrize(("algo", "env"), RUNS)
 def test_each_configuration_trains_with_the_callback(algo, env, monkeypatch):
-    monkeypatch.setattr(
-        sys, "argv", ["train", *arguments(algo, env, CONFIGS / f"{algo}.yml"), "--verbose", "0"]
-    )
+    monkeypatch.setattr(sys, "argv", ["train", *arguments(algo, env, CONFIGS / f"{algo}.yml"), "--verbose", "0"])
     train()
     assert len(curve(f"runs/{env}/{algo.upper()}_1", "adatd/rmsbe")) == 1
     assert load_agent(f"logs/{algo}/{env}_1").algo == algo.upper()

@@ -70,9 +70,7 @@ def test_json_is_alone_on_standard_output_beside_a_talkative_environment(ppo_fil
         "gymnasium.register('Mine-v0', 'gymnasium.envs.classic_control:CartPoleEnv')"
     )
     program = Path(sys.executable).with_name("sb3-adatd")
-    done = python(
-        program, "evaluate", ppo_file, "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json"
-    )
+    done = python(program, "evaluate", ppo_file, "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json")
     assert json.loads(done.stdout)["settings"]["env"] == "Mine-v0"
     assert "hello" in done.stderr
 

@@ -16,9 +16,7 @@ CRITICS = [
     *(LinearCritic(OneHotEncoder(), rule=rule, gamma=GAMMA) for rule in (TD(0.05), ALRR(0.05), AdaTD(3.0))),
     MLPCritic(rule=TD(0.01), gamma=GAMMA),
 ]
-each_critic = pytest.mark.parametrize(
-    "critic", CRITICS, ids=lambda critic: "".join(repr(critic).split())[:60]
-)
+each_critic = pytest.mark.parametrize("critic", CRITICS, ids=lambda critic: "".join(repr(critic).split())[:60])
 
 
 def ring(n_episodes, time_limit, scale=1.0, reward=(0, 0, 0, 0, 1)):
@@ -87,9 +85,7 @@ def test_units_do_not_change_the_fit(kind, reward_scale, obs_scale):
     )
     critic = make_critic({"kind": kind} | ({"n_passes": 4} if kind == "mlp" else {}), GAMMA, 0)
     usual = clone(critic).fit(data).predict(data.obs)
-    np.testing.assert_allclose(
-        critic.fit(scaled).predict(scaled.obs) / reward_scale, usual, rtol=0.01, atol=0.01
-    )
+    np.testing.assert_allclose(critic.fit(scaled).predict(scaled.obs) / reward_scale, usual, rtol=0.01, atol=0.01)
 
 
 def test_the_level_is_found_when_gamma_is_near_one():

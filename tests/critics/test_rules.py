@@ -16,9 +16,9 @@ FEATURES = {"dense": None, "sparse": FunctionTransformer(sparse.csr_matrix)}
 RULES = [
     AdaTD(0.8, 0.0, 0.01),
     AdaTD(0.8, 0.9, 1.0),
-    AdaTD(2.0, 0.5, 0.01, radius=0.7),
+    AdaTD(2.0, 0.5, 0.01, radius=0.4),
     TD(0.05),
-    TD(0.2, radius=0.5),
+    TD(0.2, radius=0.2),
 ]
 
 
@@ -30,9 +30,7 @@ def in_calls(critic, data, cuts):
 def assert_matches_reference(data, features, rule, lam, batch_size, cuts):
     critic = LinearCritic(FEATURES[features], rule=rule, gamma=0.95, lam=lam, batch_size=batch_size)
     errors = in_calls(critic, data, cuts)
-    theta, expected, step = run_rule(
-        linear, 0 * data.obs[0], data, 0.95, lam, **vars(rule), batch_size=batch_size
-    )
+    theta, expected, step = run_rule(linear, 0 * data.obs[0], data, 0.95, lam, **vars(rule), batch_size=batch_size)
     np.testing.assert_allclose(critic.coef_, theta, rtol=0, atol=1e-8)
     np.testing.assert_allclose(errors, expected, rtol=0, atol=1e-8)
     np.testing.assert_allclose(critic.predict(data.obs), data.obs @ theta, rtol=0, atol=1e-8)
@@ -63,9 +61,7 @@ def test_sparse_features_that_fall_idle_and_return_keep_their_exact_weights(rule
 @given(
     seed=st.integers(0, 1000),
     features=st.sampled_from(list(FEATURES)),
-    rule=st.builds(
-        AdaTD, st.floats(0.01, 3), st.floats(0, 0.95), st.floats(1e-4, 1), st.none() | st.floats(0.05, 3)
-    ),
+    rule=st.builds(AdaTD, st.floats(0.01, 3), st.floats(0, 0.95), st.floats(1e-4, 1), st.none() | st.floats(0.05, 3)),
     lam=st.floats(0, 1),
     batch_size=st.integers(1, 20),
     cuts=st.lists(st.integers(0, 120), max_size=4),
@@ -86,9 +82,7 @@ def network(theta, state):
     return x.item(), flat.grad.numpy()
 
 
-@pytest.mark.parametrize(
-    "rule", [AdaTD(0.3, 0.5, 0.01), AdaTD(0.5, 0.2, 0.01, radius=3.0), TD(0.005)], ids=repr
-)
+@pytest.mark.parametrize("rule", [AdaTD(0.3, 0.5, 0.01), AdaTD(0.5, 0.2, 0.01, radius=3.0), TD(0.005)], ids=repr)
 @pytest.mark.parametrize(("lam", "batch_size"), [(0, 1), (0.7, 1), (0.7, 16), (1, 5)])
 def test_the_mlp_agrees_with_one_trace_for_each_parameter(rule, lam, batch_size):
     data = random_transitions(100)

@@ -53,9 +53,9 @@ def test_the_exact_answers_agree_with_the_sampled_chain():
     assert EXACT.omega(PHI) == pytest.approx((shares @ PHI).min(), abs=0.004)
 
     def mean_errors(values):
-        return np.bincount(
-            data.obs, data.rewards + GAMMA * values[data.next_obs] - values[data.obs]
-        ) / np.bincount(data.obs)
+        return np.bincount(data.obs, data.rewards + GAMMA * values[data.next_obs] - values[data.obs]) / np.bincount(
+            data.obs
+        )
 
     guess = np.linspace(3, 6, 50)
     assert np.abs(mean_errors(EXACT.values)).max() < 0.03
@@ -71,9 +71,7 @@ def test_adatd_nears_the_fixed_point_at_least_as_fast_as_one_over_root_k(lam):
         critic, data = LinearCritic(rule=AdaTD(2.0, 0.5, 1.0), gamma=GAMMA, lam=lam), featured(chain(seed))
         for k, (start, stop) in enumerate(zip([0, *marks], marks, strict=False)):
             pieces = range(start, stop, (stop - start) // 40)
-            squares = [
-                np.sum((critic.partial_fit(data[a : a + pieces.step]).coef_ - target) ** 2) for a in pieces
-            ]
+            squares = [np.sum((critic.partial_fit(data[a : a + pieces.step]).coef_ - target) ** 2) for a in pieces]
             distances[k] += np.mean(squares[-10:]) / 4
     assert np.polyfit(np.log(marks), np.log(distances), 1)[0] < -0.45
     assert distances[-1] < 1e-3 * target @ target
@@ -88,19 +86,15 @@ def test_the_safe_radius_holds_the_fixed_point(lam):
 
 def test_every_iterate_stays_within_the_radius():
     critic, data = LinearCritic(rule=AdaTD(50.0, radius=5.0), gamma=GAMMA), featured(chain(0)[:300])
-    assert max(
-        np.linalg.norm(critic.partial_fit(data[k : k + 1]).coef_) for k in range(300)
-    ) == pytest.approx(5, abs=1e-12)
+    assert max(np.linalg.norm(critic.partial_fit(data[k : k + 1]).coef_) for k in range(300)) == pytest.approx(
+        5, abs=1e-12
+    )
 
 
-@pytest.mark.parametrize(
-    "phi", [PHI, np.random.default_rng(0).normal(0.3, 1, (50, 10))], ids=["groups", "dense"]
-)
+@pytest.mark.parametrize("phi", [PHI, np.random.default_rng(0).normal(0.3, 1, (50, 10))], ids=["groups", "dense"])
 def test_the_error_of_the_fixed_point_obeys_the_bound_in_lambda(phi):
     weights = np.sqrt(EXACT.stationary)
-    best = EXACT.value_error(
-        phi @ np.linalg.lstsq(phi * weights[:, None], EXACT.values * weights, rcond=None)[0]
-    )
+    best = EXACT.value_error(phi @ np.linalg.lstsq(phi * weights[:, None], EXACT.values * weights, rcond=None)[0])
     for lam in (0, 0.3, 0.7, 1):
         alpha = GAMMA * (1 - lam) / (1 - GAMMA * lam)
         error = EXACT.value_error(phi @ EXACT.fixed_point(phi, lam))
@@ -112,9 +106,7 @@ def test_v_grows_linearly_for_sparse_and_dense_features_alike(dense):
     phi = np.random.default_rng(0).random((50, 10)) if dense else PHI
     data = featured(chain(0), phi / np.linalg.norm(phi, axis=1, keepdims=True))
     critic = LinearCritic(rule=AdaTD(2.0, 0.5, 1.0), gamma=GAMMA, lam=0)
-    early, late = (
-        (2.0 / critic.partial_fit(part).step_size_) ** 2 - 1 for part in (data[:32_000], data[32_000:])
-    )
+    early, late = ((2.0 / critic.partial_fit(part).step_size_) ** 2 - 1 for part in (data[:32_000], data[32_000:]))
     assert np.log2(late / early) == pytest.approx(1, abs=0.1)
 
 

@@ -53,7 +53,7 @@ def test_a_saved_result_comes_back_identical(ppo, critic):
 def test_version_1_files_still_open(kind):
     expected = json.loads((FIXTURES / "v1_expected.json").read_text())[kind]
     result = Evaluation.load(FIXTURES / f"v1_{kind}.adatd.zip")
-    observations = [np.full(expected["shape"], level, expected["dtype"]) for level in expected["levels"]]
+    observations = [np.full(expected["shape"], fill, expected["dtype"]) for fill in expected["fills"]]
     assert result.metrics["value"] == expected["value"]
     np.testing.assert_allclose(result.predict(observations), expected["predictions"], rtol=1e-3)
 

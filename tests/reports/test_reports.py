@@ -42,9 +42,7 @@ def test_names_stay_plain_text(result):
     named = variant(result, NAME)
     assert r"[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c" in str(named)
     assert "[bold]a[/x]" in as_text(comparison([named, variant(result, "other")]))
-    (text,) = [
-        value.tensor.string_val[0] for value in summary_of(named, False).value if value.tag == "adatd/report"
-    ]
+    (text,) = [value.tensor.string_val[0] for value in summary_of(named, False).value if value.tag == "adatd/report"]
     assert "**b** &lt;img src=x&gt;" in markdown_to_safe_html(text)
 
 
