@@ -76,7 +76,7 @@ class PolicyEvaluator(EventCallback):
         self.last_evaluation: Evaluation | None = None
         # SB3's StopTrainingOn… callbacks read these from their parent.
         self.best_mean_reward = self.last_mean_reward = -math.inf
-        self._plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses)
+        self._plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses, refit=False)
         self._stream: TrainingStream | None = None
 
     def _init_callback(self) -> None:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sb3_adatd.critics.blends import Blend
+from sb3_adatd.critics.blends import AutoCritic, Blend
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import Transitions, distinct_states, split_episodes
 
 N_FOLDS = 2
+_ENOUGH_FOR_HALVES = 200_000
 
 
 @dataclass
@@ -31,11 +32,28 @@ class CrossFit:
     critics: list[Any]
     runtime_msbe: float
 
-    @property
-    def blend(self) -> Blend:
-        """The mean of the critics, which between them have learned from all the data."""
-        members = [getattr(critic, "blend_", critic) for critic in self.critics]
-        return Blend(members, [1 / len(members)] * len(members))
+
+def final_critic(critic: Any, fit: CrossFit, refit: bool) -> Blend:
+    """
+    The critic to keep: the mean of the halves' critics, and with ``refit`` of one more that saw all the data.
+
+    A rare event, such as a fall, may lie in one half only. The other half's critic then knows nothing of it.
+    """
+    members = [getattr(one, "blend_", one) for one in fit.critics]
+    halves = Blend(members, [1 / N_FOLDS] * N_FOLDS)
+    if not refit or len(fit.data) > _ENOUGH_FOR_HALVES:
+        return halves
+    with _one_thread():
+        if isinstance(critic, AutoCritic):
+            whole = critic.with_shares(fit.data, np.mean([one.shares_ for one in fit.critics], axis=0))
+        else:
+            whole = copy.deepcopy(critic).fit(fit.data)
+    return Blend([whole, halves], [2 / 3, 1 / 3])
+
+
+def _one_thread() -> Any:
+    """More threads gain little on matrices this small, and would make the last digits depend on the machine."""
+    return threadpool_limits(1, user_api="blas")
 
 
 def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
@@ -46,8 +64,7 @@ def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
     data, folds = split_episodes(transitions, N_FOLDS)
     values, next_values = np.empty((2, len(data)))
     critics, squares = [], 0.0
-    # More threads gain little on matrices this small, and would make the last digits depend on the machine's load.
-    with threadpool_limits(1, user_api="blas"):
+    with _one_thread():
         for fold in range(N_FOLDS):
             held = folds == fold
             critics.append(fitted := copy.deepcopy(critic).fit(data[~held]))

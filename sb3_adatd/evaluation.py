@@ -15,7 +15,7 @@ from sb3_adatd.agents.pools import Traits
 from sb3_adatd.agents.rollouts import Rollouts
 from sb3_adatd.critics.base import Critic
 from sb3_adatd.critics.named import describe, make_critic
-from sb3_adatd.crossfit import cross_fit
+from sb3_adatd.crossfit import cross_fit, final_critic
 from sb3_adatd.errors import InputError, check_count, check_number
 from sb3_adatd.experience import Experience
 from sb3_adatd.metrics import measure
@@ -63,7 +63,11 @@ def evaluate(
 
 @dataclass
 class Plan:
-    """The settings of an evaluation, checked as soon as they are given."""
+    """
+    The settings of an evaluation, checked as soon as they are given.
+
+    :param refit: also fit a critic on all the data, which improves ``predict`` and changes no metric
+    """
 
     critic: Any
     n_steps: int
@@ -72,6 +76,7 @@ class Plan:
     seed: int | None
     n_envs: int | None = None
     subprocesses: bool = False
+    refit: bool = True
 
     def __post_init__(self) -> None:
         check_count("n_steps", self.n_steps, _MIN_STEPS)
@@ -134,7 +139,9 @@ class Plan:
             notes += audit.clipping_warnings(encoder.view, experience.transitions.rewards)
 
         with as_bystander(agent.policy, self._seed):  # a user's features may draw from the global generators
-            fit = cross_fit(make_critic(self.critic, gamma, self._seed), experience.transitions)
+            critic = make_critic(self.critic, gamma, self._seed)
+            fit = cross_fit(critic, experience.transitions)
+            kept = final_critic(critic, fit, self.refit)
             found = measure(experience, fit, no_audit)
         settings = {
             "name": agent.name,
@@ -158,7 +165,7 @@ class Plan:
             settings,
             package_versions(),
             found.samples,
-            (encoder, fit.blend),
+            (encoder, kept),
         )
 
 

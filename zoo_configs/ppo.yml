@@ -35,7 +35,7 @@ Pendulum-v1:
   callback:
     - sb3_adatd.PolicyEvaluator:
         n_steps: 10000
-        critic: {kind: auto, lam: 0.95}
+        critic: {kind: auto, lam: 0.9}
   policy: MlpPolicy
   n_timesteps: 100000
   n_envs: 4

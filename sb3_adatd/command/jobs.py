@@ -91,7 +91,7 @@ def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
     try:
         agent = load_agent(job.path, **job.loading)
         agent.name = job.name
-        result = Plan(**job.settings).run(agent, None, on_progress)
+        result = Plan(**job.settings, refit=job.wants_file).run(agent, None, on_progress)
     finally:
         torch.set_num_threads(threads)
 

@@ -26,7 +26,7 @@ from sb3_adatd.transitions import (
 
 _Critic = TypeVar("_Critic", bound="Critic")
 
-_BLOCK_ROWS, _BLOCK_BYTES = 27_000, 2**28
+_BLOCK_ROWS, _BLOCK_BYTES = 64_000, 2**28
 _LONGEST_EPISODE = 2000
 _PIECES_PER_PASS = 16
 _DIVERGED = 1e6

@@ -37,7 +37,7 @@ class Blend:
 
 class AutoCritic(BaseEstimator):
     """
-    A fine, a coarse and a constant critic, and a table where the states are categories. Their shares are
+    A fine, a coarse and a constant critic, and a table where the states are whole numbers. Their shares are
     those that best predict the returns of episodes that are set aside for it.
     """
 
@@ -46,7 +46,7 @@ class AutoCritic(BaseEstimator):
         *,
         rule: Rule | None = None,
         gamma: float = 0.99,
-        lam: float = 0.95,
+        lam: float = 0.97,
         random_state: int | None = 0,
     ) -> None:
         self.rule = rule
@@ -65,25 +65,28 @@ class AutoCritic(BaseEstimator):
         train = data[~aside]
         members = [member.fit(train) for member in self._candidates(train)]
         level = constant_value(train, self.gamma)
+        errors = np.empty((len(members) + 1, len(data)))
+        errors[:, ~aside] = [*(member.td_errors_ for member in members), td_errors(train, level, level, self.gamma)]
 
-        states, following = distinct_states(data[aside]) if spare else distinct_states(data[:1])
-        values = [member.predict(states) for member in members] + [np.full(len(states), level)]
-        errors = np.empty((len(values), len(data)))
-        errors[:-1, ~aside] = [member.td_errors_ for member in members]
-        errors[-1, ~aside] = td_errors(train, level, level, self.gamma)
-        weights = np.append(np.full(len(members), 1 / len(members)), 0.0)
+        self.shares_ = np.append(np.full(len(members), 1 / len(members)), 0.0)
         if spare:
             held = data[aside]
+            states, following = distinct_states(held)
+            values = [member.predict(states) for member in members] + [np.full(len(states), level)]
             errors[:, aside] = [td_errors(held, v[: len(held)], v[following], self.gamma) for v in values]
             ends = held.terminated | held.truncated
             residuals = np.array([discounted_sums(e, ends, float(self.gamma)) for e in errors[:, aside]])
-            weights = _shares(residuals, weights, max(ends.sum(), len(held) * (1 - self.gamma)))
+            self.shares_ = _shares(residuals, self.shares_, max(ends.sum(), len(held) * (1 - self.gamma)))
 
-        used = np.flatnonzero(weights[:-1] > 0)
-        self.blend_ = Blend([members[k] for k in used], weights[used].tolist(), float(weights[-1] * level))
-        self.td_errors_ = weights @ errors
-        self.step_size_ = members[int(weights[:-1].argmax())].step_size_
+        self.blend_ = _blend(members, self.shares_, level)
+        self.td_errors_ = self.shares_ @ errors
+        self.step_size_ = members[int(self.shares_[:-1].argmax())].step_size_
         return self
+
+    def with_shares(self, data: Transitions, shares: np.ndarray) -> Blend:
+        """The blend with shares that were found before, so that no episode need be set aside."""
+        members = [member.fit(data) for member in self._candidates(data)]
+        return _blend(members, shares, constant_value(data, self.gamma))
 
     def predict(self, states: np.ndarray) -> np.ndarray:
         return self.blend_.predict(states)
@@ -91,9 +94,14 @@ class AutoCritic(BaseEstimator):
     def _candidates(self, data: Transitions) -> list[LinearCritic]:
         fine = min(max(len(data) // _ROWS_PER_LANDMARK, 4 * _FEW_LANDMARKS), _MAX_LANDMARKS)
         features: list[Any] = [DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)]
-        if np.isin(data.obs[:1000], (0, 1)).all():
+        if data.obs.dtype.kind in "biu":
             features.append("tile")
         return [LinearCritic(one, batch_size=32, **self.get_params()) for one in features]
+
+
+def _blend(members: list[LinearCritic], shares: np.ndarray, level: float) -> Blend:
+    used = np.flatnonzero(shares[:-1] > 0)
+    return Blend([members[k] for k in used], shares[used].tolist(), float(shares[-1] * level))
 
 
 def _shares(residuals: np.ndarray, prior: np.ndarray, n_independent: float) -> np.ndarray:
