@@ -93,9 +93,10 @@ def _ranked(ranking: Ranking, names: dict[int, str]) -> list[RenderableType]:
         None: "not ranked, since their γ differ and some have no mean reward (--gamma sets one)",
     }[key]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    headers = ("#", "Agent", "Value", "Reward", "Critic error", "Agent bias", "Against the best")
+    headers = ("#", "Agent", "Value", "Reward", "Critic\nerror", "Agent\nbias", "Against the best")
     for header in headers:
-        table.add_column(header, justify="left" if header in (headers[1], headers[-1]) else "right", overflow="fold")
+        is_text = header in (headers[1], headers[-1])
+        table.add_column(header, justify="left" if is_text else "right", overflow="fold", no_wrap=not is_text)
     for place, standing in enumerate(standings, 1):
         result = standing.result
         numbers = [_number(result, key) for key in ("value", "mean_reward", "return_rmse", "agent_bias")]
