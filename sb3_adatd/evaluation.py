@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sb3_adatd.agents import audit
-from sb3_adatd.agents.acting import as_bystander
 from sb3_adatd.agents.agent import Agent, as_agent
+from sb3_adatd.agents.bystander import as_bystander
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.environments import open_environments
 from sb3_adatd.agents.pools import Traits

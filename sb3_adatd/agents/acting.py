@@ -1,60 +1,17 @@
 """Run a frozen policy on any subset of environments, and read its own critic on the way."""
 
-import contextlib
-import random
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.distributions import Distribution, StateDependentNoiseDistribution
+from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 from sb3_adatd.agents.agent import Agent, Family, lineage, overrides
 from sb3_adatd.agents.encoding import as_tensors, flat_memory
 from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
-
-# Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
-_SMALL_POLICY = 1_000_000
-
-
-@contextlib.contextmanager
-def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
-    """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
-    modes = [(module, module.training) for module in policy.modules()]
-    distributions = [
-        (value, dict(vars(value)))
-        for module, _ in modes
-        for value in vars(module).values()
-        if isinstance(value, Distribution)
-    ]
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    device = next(policy.parameters()).device
-    on_cpu, threads = device.type == "cpu", torch.get_num_threads()
-    is_small = sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY
-    try:
-        if on_cpu and is_small:
-            torch.set_num_threads(1)
-        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):
-            random.seed(seed)
-            np.random.seed(seed % 2**32)
-            torch.default_generator.manual_seed(seed % 2**63)
-            if not on_cpu:
-                accelerator = torch.get_device_module(device)
-                accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
-            policy.eval()
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        for module, training in modes:
-            module.training = training
-        for distribution, state in distributions:
-            vars(distribution).clear()
-            vars(distribution).update(state)
 
 
 class Choice(NamedTuple):

@@ -8,6 +8,7 @@ from pathlib import Path
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
+from sb3_adatd.agents.bystander import few_threads
 from sb3_adatd.archives import prepare_folder
 from sb3_adatd.callback import PolicyEvaluator
 from sb3_adatd.cli import main
@@ -22,7 +23,8 @@ def run_demo(folder: Path, timesteps: int) -> int:
     print(f"Training PPO on {_ENV} for {timesteps:,} timesteps, with PolicyEvaluator watching...", flush=True)
     env = make_vec_env(_ENV, _N_ENVS, seed=0)
     model = PPO("MlpPolicy", env, n_steps=128, seed=0, device="cpu", tensorboard_log=str(folder))
-    model.learn(timesteps, PolicyEvaluator(eval_freq=max(timesteps // _N_ENVS // _N_EVALUATIONS, 128)))
+    with few_threads(model.policy):
+        model.learn(timesteps, PolicyEvaluator(eval_freq=max(timesteps // _N_ENVS // _N_EVALUATIONS, 128)))
     model.logger.close()
     path = Path(str(model.logger.dir)) / "model.zip"
     model.save(path)

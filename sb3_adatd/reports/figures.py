@@ -15,7 +15,7 @@ _CRITIC, _AGENT, _RETURN = "#0072b2", "#d55e00", "#222222"
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
+        self.savefig(buffer, format="png", dpi=120)
         return buffer.getvalue()
 
 
@@ -37,8 +37,8 @@ def draw_all(result: Evaluation) -> dict[str, Figure]:
     figures = _Figures()
     for name, paint in painters.items():
         if paint:
-            figure = figures[name] = _Figure(figsize=(5.6, 4.2))
-            figure.subplots_adjust(left=0.15, right=0.95, bottom=0.13, top=0.91)
+            figure = figures[name] = _Figure(figsize=(5.0, 3.4))
+            figure.subplots_adjust(left=0.16, right=0.94, bottom=0.15, top=0.9)
             paint(figure.add_subplot(), samples)
     return figures
 
@@ -58,7 +58,7 @@ def _critic_vs_returns(axes: Axes, samples: _Samples) -> None:
     values, returns = samples["scored_values"], samples["scored_returns"]
     limits = _limits(values, returns)
     axes.plot(values, returns, ".", color=_CRITIC, alpha=0.25, markersize=4, markeredgewidth=0)
-    axes.plot(limits, limits, color=_RETURN, linewidth=1, label="a true critic's dots centre on this line")
+    axes.plot(limits, limits, color=_RETURN, linewidth=1, label="value = return")
     axes.set(xlim=limits, ylim=limits, xlabel="AdaTD critic's value", ylabel="return that followed")
     axes.set_title("The critic against held-out returns")
     axes.legend(loc="upper left")
@@ -82,7 +82,7 @@ def _value_map(axes: Axes, samples: _Samples) -> None:
     x, y, values = samples["map"].T
     cells = axes.hexbin(x, y, values, gridsize=40, extent=(*_limits(x), *_limits(y)), linewidths=0.2)
     axes.figure.colorbar(cells, ax=axes, label="AdaTD critic's value")
-    axes.set(xlabel="observation[0]", ylabel="observation[1]", title="Value of the states that the policy visits")
+    axes.set(xlabel="observation[0]", ylabel="observation[1]", title="Value of the visited states")
 
 
 def _td_errors(axes: Axes, samples: _Samples) -> None:

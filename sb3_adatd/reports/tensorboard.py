@@ -99,6 +99,7 @@ def _layout() -> layout_pb2.Layout:
         series = layout_pb2.MarginChartContent.Series(value=tag, lower=f"{tag}_low", upper=f"{tag}_high")
         margin = layout_pb2.MarginChartContent(series=[series])
         charts.append(layout_pb2.Chart(title=f"{title}, 95% interval", margin=margin))
-    errors = layout_pb2.MultilineChartContent(tag=[f"^adatd/{key}$" for key in ("return_rmse", "agent_rmse")])
-    charts.append(layout_pb2.Chart(title="Error against returns: AdaTD's critic, the agent's", multiline=errors))
+    # One line to a chart, since TensorBoard colours lines by their run and not by their tag.
+    for key, title in (("return_rmse", "Error of AdaTD's critic"), ("agent_rmse", "Error of the agent's critic")):
+        charts.append(layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[f"^adatd/{key}$"])))
     return layout_pb2.Layout(category=[layout_pb2.Category(title="adatd", chart=charts)])

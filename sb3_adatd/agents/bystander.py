@@ -1,0 +1,58 @@
+"""Use a policy that is being trained, and leave nothing changed that its training would notice."""
+
+import contextlib
+import random
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from stable_baselines3.common.distributions import Distribution
+
+# Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
+_SMALL_POLICY = 1_000_000
+
+
+@contextlib.contextmanager
+def few_threads(policy: torch.nn.Module) -> Iterator[None]:
+    """Hold torch to one thread for the while, if the policy is small."""
+    threads = torch.get_num_threads()
+    if sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
+def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
+    modes = [(module, module.training) for module in policy.modules()]
+    distributions = [
+        (value, dict(vars(value)))
+        for module, _ in modes
+        for value in vars(module).values()
+        if isinstance(value, Distribution)
+    ]
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    device = next(policy.parameters()).device
+    on_cpu = device.type == "cpu"
+    try:
+        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            torch.default_generator.manual_seed(seed % 2**63)
+            if not on_cpu:
+                accelerator = torch.get_device_module(device)
+                accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
+            policy.eval()
+            with few_threads(policy):
+                yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        for module, training in modes:
+            module.training = training
+        for distribution, state in distributions:
+            vars(distribution).clear()
+            vars(distribution).update(state)
