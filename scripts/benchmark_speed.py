@@ -300,21 +300,26 @@ def start_up(bench: Bench) -> Iterator[Row]:
     yield "Compiling, on the first run only", f"{cold - warm:.1f} s", "none", f"{cold:.1f} and {warm:.1f} s"
 
 
-def jobs(bench: Bench) -> Iterator[Row]:
-    model, folder = PPO("MlpPolicy", "CartPole-v1", seed=0), bench.scratch / "checkpoints"
+def _jobs_on(bench: Bench, env: str) -> Row:
+    model, folder = PPO("MlpPolicy", env, n_steps=512, seed=0), bench.scratch / f"{env} checkpoints"
     folder.mkdir()
     for _ in range(8):
-        model.learn(2048, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
-    run = ("-m", "sb3_adatd", "evaluate", folder, "--env", "CartPole-v1", "--jobs")
+        model.learn(512, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
+    run = ("-m", "sb3_adatd", "evaluate", folder, "--env", env, "--jobs")
     one, two = bench.medians(lambda: command(*run, 1), lambda: command(*run, 2))
+    return f"8 checkpoints, `--jobs 2` against 1, {env}", f"{one / two:.2f}×", "≥ 1.5×", f"{two:.1f} and {one:.1f} s"
+
+
+def jobs(bench: Bench) -> Iterator[Row]:
+    yield from (_jobs_on(bench, env) for env in ("CartPole-v1", "Acrobot-v1"))
     loop = [sys.executable, "-c", "import numpy as n\nx = n.ones(64)\nfor _ in range(1_500_000): x.sum()"]
 
     def spin(copies: int) -> float:
         return seconds(lambda: [process.wait() for process in [subprocess.Popen(loop) for _ in range(copies)]])
 
     alone, pair = bench.medians(lambda: spin(1), lambda: spin(2))
-    detail = f"{two:.1f} and {one:.1f} s; two copies of a plain NumPy loop gain {2 * alone / pair:.2f}× here"
-    yield "8 checkpoints, `--jobs 2` against 1", f"{one / two:.2f}×", "≥ 1.5×", detail
+    what = "What the machine gains from two copies of a plain loop at once"
+    yield what, f"{2 * alone / pair:.2f}×", "none", f"{pair:.1f} s for both, {alone:.1f} s for one"
 
 
 def main() -> None:
