@@ -62,15 +62,17 @@ def test_the_metrics_match_a_closed_form(critic):
     assert m["value_high"] - m["value_low"] < 0.6 * 2 * 1.96 * values.std() / np.sqrt(m["n_episodes"])
 
 
-@pytest.mark.parametrize("critic", ["auto", LinearCritic(rule=TD(1e-9))], ids=["good", "useless"])
+@pytest.mark.parametrize(
+    "critic", [{"kind": "tile", "n_passes": 2}, LinearCritic(rule=TD(1e-9), n_passes=1)], ids=["good", "useless"]
+)
 def test_intervals_cover_the_exact_value_through_a_time_limit(critic):
     mdp, model = RandomMDP(6, episode_length=20), PPO("MlpPolicy", RandomMDP(6), gamma=0.9, seed=0)
     policy = model.policy.get_distribution(torch.arange(6)).distribution.probs.detach().numpy()
     truth = mdp.solve(policy, 0.9).values.mean()
     runs = [
-        evaluate(model, lambda: RandomMDP(6, episode_length=20), critic=critic, n_steps=600, seed=s) for s in range(40)
+        evaluate(model, lambda: RandomMDP(6, episode_length=20), critic=critic, n_steps=600, seed=s) for s in range(200)
     ]
-    assert sum(run.metrics["value_low"] <= truth <= run.metrics["value_high"] for run in runs) >= 35
+    assert sum(run.metrics["value_low"] <= truth <= run.metrics["value_high"] for run in runs) >= 180
     assert np.mean([run.metrics["value"] for run in runs]) == pytest.approx(truth, rel=0.01)
 
 
