@@ -35,6 +35,7 @@ from sb3_adatd import (
     load_agent,
 )
 from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.bystander import as_bystander
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.environments import open_environments
 from sb3_adatd.agents.rollouts import Rollouts
@@ -89,7 +90,7 @@ def command(*args: object, **env: str) -> float:
 
 
 def collect(agent: Agent, n_steps: int = N_STEPS) -> Transitions:
-    with open_environments(agent, None, None, False) as (pool, view):
+    with as_bystander(agent.policy, 0), open_environments(agent, None, None, False) as (pool, view):
         encoder = Encoder.of(agent.policy, pool.observation_space, view)
         return Rollouts(agent, pool, encoder, False, 0).collect(n_steps).transitions
 
