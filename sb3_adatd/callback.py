@@ -144,7 +144,7 @@ class PolicyEvaluator(EventCallback):
         agent = as_agent(self.model)
         if self.source == "rollouts":
             return self._plan.run(agent, self.eval_env)
-        if not self._stream:
+        if self._stream is None or self._stream.is_empty:
             return None
         began = time.perf_counter()
         return self._plan.analyse(agent, *self._stream.take(), self._stream.traits, False, "training", began)

@@ -85,6 +85,25 @@ def traits_of(env: gym.Env) -> Traits:
     return Traits(label, ", ".join(details), limit, monitored, has_masks)
 
 
+def traits_of_vec_env(venv: VecEnv) -> Traits:
+    base = venv.unwrapped
+    if isinstance(base, DummyVecEnv):
+        traits = traits_of(base.envs[0])
+    elif isinstance(base, SubprocVecEnv):
+        traits = in_workers(base, traits_of)[0]
+    else:
+        traits = Traits(type(base).__name__, has_masks=base.has_attr("action_masks"))
+    return traits._replace(monitored=traits.monitored or is_vecenv_wrapped(venv, VecMonitor))
+
+
+def was_cut(info: dict[str, Any]) -> bool:
+    """Whether the episode that a ``VecEnv`` has just ended was truncated. If so, ``info`` has its last observation."""
+    cut = bool(info.get("TimeLimit.truncated"))
+    if cut and "terminal_observation" not in info:
+        raise InputError("The VecEnv truncated an episode without giving its terminal_observation.")
+    return cut
+
+
 def _lean(env: Any) -> gym.Env:
     """Drop the wrappers that change nothing for us. In a cheap environment they cost a third of a step."""
     if not isinstance(env, gym.Env):
@@ -155,7 +174,7 @@ class SubprocessPool:
         self._venv, self._owned = venv, owned
         self.size = venv.num_envs
         self.observation_space, self.action_space = venv.observation_space, venv.action_space
-        self.traits = in_workers(venv, traits_of)[0]
+        self.traits = traits_of_vec_env(venv)
 
     def _call(self, slots: Sequence[int], calls: Sequence[tuple[str, tuple[Any, ...], dict[str, Any]]]) -> list[Any]:
         try:
@@ -200,14 +219,7 @@ class LockstepPool:
         self._venv, self._owned = venv, owned
         self.size = venv.num_envs
         self.observation_space, self.action_space = venv.observation_space, venv.action_space
-        base = venv.unwrapped
-        if isinstance(base, DummyVecEnv):
-            traits = traits_of(base.envs[0])
-        elif isinstance(base, SubprocVecEnv):
-            traits = in_workers(base, traits_of)[0]
-        else:
-            traits = Traits(type(base).__name__, has_masks=base.has_attr("action_masks"))
-        self.traits = traits._replace(monitored=traits.monitored or is_vecenv_wrapped(venv, VecMonitor))
+        self.traits = traits_of_vec_env(venv)
         self._obs: Any = None
         self._at_start = np.ones(self.size, dtype=bool)
         self._actions: np.ndarray | None = None
@@ -232,9 +244,7 @@ class LockstepPool:
         steps: list[Step] = []
         for slot in slots:
             info, done = infos[slot], bool(self._at_start[slot])
-            cut = done and bool(info.get("TimeLimit.truncated"))
-            if cut and "terminal_observation" not in info:
-                raise InputError("The VecEnv truncated an episode without giving its terminal_observation.")
+            cut = done and was_cut(info)
             obs = info.get("terminal_observation", self._row(slot)) if done else self._row(slot)
             steps.append((obs, rewards[slot], done and not cut, cut, info))
         return steps
