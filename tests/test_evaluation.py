@@ -1,8 +1,12 @@
+import ctypes
+import gc
 import random
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import threadpoolctl
 import torch
 from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
@@ -30,6 +34,8 @@ def test_a_seed_repeats_the_numbers_and_the_global_state_is_left_alone(ppo):
             np.random.get_state()[1].tolist(),
             torch.get_rng_state().tolist(),
             torch.get_num_threads(),
+            threadpoolctl.threadpool_info(),
+            gc.isenabled(),
         )
 
     before = state()
@@ -37,6 +43,17 @@ def test_a_seed_repeats_the_numbers_and_the_global_state_is_left_alone(ppo):
     again = evaluate(ppo, "CartPole-v1", n_steps=500, seed=first.seed)
     assert state() == before
     assert first.metrics | {"seconds": 0} == again.metrics | {"seconds": 0}
+
+
+def test_mkl_still_chooses_its_own_threads_afterwards(ppo):
+    try:
+        mkl = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
+        is_dynamic = mkl.mkl_serv_get_dynamic
+    except (OSError, AttributeError):
+        pytest.skip("this build of torch does not show MKL's setting")
+    mkl.MKL_Set_Dynamic(1)
+    evaluate(ppo, n_steps=100)
+    assert is_dynamic() == 1
 
 
 @pytest.mark.parametrize(

@@ -7,21 +7,24 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from stable_baselines3.common.distributions import Distribution
+from threadpoolctl import threadpool_limits
 
 # Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
 _SMALL_POLICY = 1_000_000
 
 
-@contextlib.contextmanager
-def few_threads(policy: torch.nn.Module) -> Iterator[None]:
-    """Hold torch to one thread for the while, if the policy is small."""
-    threads = torch.get_num_threads()
-    if sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+def is_small(policy: torch.nn.Module) -> bool:
+    return sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY
+
+
+def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[object]:
+    """
+    Hold torch and BLAS to one thread for the while, if the policy is small.
+
+    ``torch.set_num_threads`` could not be undone: it also switches MKL's dynamic threading off for good.
+    """
+    torch.get_num_threads()  # torch settles on its number at first use, and must not settle on ours
+    return threadpool_limits(1) if is_small(policy) else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
