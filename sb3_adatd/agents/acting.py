@@ -10,6 +10,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 
 from sb3_adatd.agents.agent import Agent, Family, lineage, overrides
 from sb3_adatd.agents.encoding import as_tensors, flat_memory
+from sb3_adatd.agents.numpy_networks import NumpyNetworks
 from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
 
@@ -41,6 +42,8 @@ class Actor:
             and isinstance(self._policy.action_space, spaces.Discrete)
             and not overrides(self._policy, "forward")
         )
+        is_stock = self._family is not Family.NO_CRITIC and not overrides(self._policy, "forward", "_predict")
+        self._in_numpy = NumpyNetworks.of(self._policy) if is_stock else None
 
         shape = getattr(self._policy, "lstm_hidden_state_shape", None)
         # h and c of the actor, then of the critic.
@@ -66,8 +69,14 @@ class Actor:
         """The actor's LSTM state, which is part of the state whose value we want."""
         return None if self._lstm is None else flat_memory(tuple(self._lstm[:2, :, slots]))
 
-    @torch.no_grad()
     def act(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
+        if self._in_numpy is None:
+            return self._act_in_torch(shown, slots, ages, masks)
+        outputs = self._in_numpy(shown[PLAIN])
+        return self._choose_by_q(*outputs) if self._family is Family.ACTION_VALUE else self._choose_by_logits(*outputs)
+
+    @torch.no_grad()
+    def _act_in_torch(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
         if self._noise is not None:
             self._use_noise(self._noise, slots, ages)
         if self._family is Family.NO_CRITIC:
@@ -102,11 +111,7 @@ class Actor:
         if self._plain_categorical and policy.share_features_extractor:
             # Building torch's Categorical would cost more than the network does.
             for_actor, for_critic = policy.mlp_extractor(policy.extract_features(obs))
-            logits = _numpy(policy.action_net(for_actor))
-            _check_outputs(logits)
-            if not self._deterministic:
-                logits = logits + self._rng.gumbel(size=logits.shape)
-            return Choice(logits.argmax(axis=1), _numpy(policy.value_net(for_critic)).ravel())
+            return self._choose_by_logits(_numpy(policy.action_net(for_actor)), _numpy(policy.value_net(for_critic)))
         if self._lstm is not None:
             from sb3_contrib.common.recurrent.type_aliases import RNNStates
 
@@ -120,11 +125,20 @@ class Actor:
             actions, values, _ = policy(obs, deterministic=self._deterministic, **options)
         return Choice(_numpy(actions), _numpy(values).ravel())
 
+    def _choose_by_logits(self, logits: np.ndarray, values: np.ndarray) -> Choice:
+        _check_outputs(logits)
+        if not self._deterministic:
+            logits = logits + self._rng.gumbel(size=logits.shape)
+        return Choice(logits.argmax(axis=1), values.ravel())
+
     def _act_on_action_values(self, obs: Any) -> Choice:
         policy = self._policy
         q = _numpy(policy.quantile_net(obs).mean(dim=1) if self._quantiles else policy.q_net(obs))
+        return self._choose_by_q(q, _numpy(policy._predict(obs, True)).ravel() if self._own_choice else None)
+
+    def _choose_by_q(self, q: np.ndarray, own_actions: np.ndarray | None = None) -> Choice:
         _check_outputs(q)
-        actions = _numpy(policy._predict(obs, True)).ravel() if self._own_choice else q.argmax(axis=1)
+        actions = q.argmax(axis=1) if own_actions is None else own_actions
         if not self._deterministic:  # a coin for each environment, where DQN.predict tosses one for all
             explore = self._rng.random(len(q)) < self._agent._exploration_rate
             actions = np.where(explore, self._rng.integers(q.shape[1], size=len(q)), actions)

@@ -1,0 +1,80 @@
+"""
+SB3's stock networks for discrete actions, copied into NumPy.
+
+On layers this small, torch spends several times longer on dispatching an operation than on the arithmetic.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import nn
+
+from sb3_adatd.agents.bystander import is_small
+
+_Layer = Callable[[np.ndarray], np.ndarray]
+
+_ACTIVATIONS: dict[type, _Layer] = {nn.Tanh: np.tanh, nn.ReLU: lambda x: np.maximum(x, 0)}
+# Exact types, since a subclass may compute anything.
+_STOCK = {ActorCriticPolicy, DQNPolicy, QNetwork, MlpExtractor, FlattenExtractor}
+_STOCK |= {nn.Sequential, nn.Flatten, nn.Linear, *_ACTIVATIONS}
+
+
+class NumpyNetworks:
+    """The weights as they stood when it was made. A call gives the logits and the values, or a DQN's Q alone."""
+
+    def __init__(self, networks: Sequence[Sequence[nn.Module]]) -> None:
+        self._networks = [[_layer(module) for module in network] for network in networks]
+
+    @classmethod
+    def of(cls, policy: Any) -> "NumpyNetworks | None":
+        """``None`` unless the copy is sure to compute what the policy does, and on the same device."""
+        space = policy.observation_space
+        if not (isinstance(space, spaces.Box) and isinstance(policy.action_space, spaces.Discrete)):
+            return None
+        if is_image_space(space) or not is_small(policy) or not all(map(_is_stock, policy.modules())):
+            return None
+        if type(policy) is DQNPolicy:
+            networks = [[policy.q_net.q_net]]
+        else:
+            hidden = policy.mlp_extractor
+            networks = [[hidden.policy_net, policy.action_net], [hidden.value_net, policy.value_net]]
+        return cls([[leaf for part in network for leaf in _leaves(part)] for network in networks])
+
+    def __call__(self, observations: np.ndarray) -> list[np.ndarray]:
+        features = observations.reshape(len(observations), -1).astype(np.float32, copy=False)
+        outputs = []
+        with np.errstate(all="ignore"):  # as in torch; the caller looks for NaN
+            for network in self._networks:
+                x = features
+                for layer in network:
+                    x = layer(x)
+                outputs.append(x)
+        return outputs
+
+
+def _is_stock(module: nn.Module) -> bool:
+    patched = any(callable(getattr(type(module), name, None)) for name in vars(module))
+    hooked = module._forward_hooks or module._forward_pre_hooks
+    in_reach = all(p.is_cpu and p.dtype == torch.float32 for p in module.parameters(recurse=False))
+    return type(module) in _STOCK and in_reach and not (patched or hooked)
+
+
+def _leaves(module: nn.Module) -> list[nn.Module]:
+    if isinstance(module, nn.Sequential):
+        return [leaf for part in module for leaf in _leaves(part)]
+    return [] if isinstance(module, nn.Flatten) else [module]
+
+
+def _layer(module: nn.Module) -> _Layer:
+    if not isinstance(module, nn.Linear):
+        return _ACTIVATIONS[type(module)]
+    weight = module.weight.detach().numpy().T.copy()
+    bias = np.float32(0) if module.bias is None else module.bias.detach().numpy().copy()
+    return lambda x: x @ weight + bias

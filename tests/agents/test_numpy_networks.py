@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
+
+from sb3_adatd import evaluate
+from sb3_adatd.agents.numpy_networks import NumpyNetworks
+from tests.toys import Countdown
+
+OBSERVATIONS = np.random.default_rng(0).normal(size=(9, 2, 3))
+
+
+def policy_of(algo, **options):
+    env = Countdown(observation_space=spaces.Box(-9, 9, (2, 3), np.float64), action_space=spaces.Discrete(3))
+    policy = algo("MlpPolicy", env, policy_kwargs=options, seed=0, device="cpu").policy
+    for parameter in policy.parameters():  # SB3 starts the biases at zero
+        torch.nn.init.normal_(parameter, std=0.3)
+    return policy
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"net_arch": []},
+        {"net_arch": {"pi": [5], "vf": [4, 7]}, "activation_fn": torch.nn.ReLU, "share_features_extractor": False},
+    ],
+)
+@torch.no_grad()
+def test_an_actor_critic_gives_sb3s_probabilities_and_values(options):
+    policy, obs = policy_of(PPO, **options), torch.as_tensor(OBSERVATIONS)
+    logits, values = NumpyNetworks.of(policy)(OBSERVATIONS)
+    expected = policy.get_distribution(obs).distribution.probs
+    np.testing.assert_allclose(torch.softmax(torch.as_tensor(logits), 1), expected, atol=1e-5)
+    np.testing.assert_allclose(values, policy.predict_values(obs), atol=1e-5)
+
+
+@torch.no_grad()
+def test_a_dqn_gives_the_q_of_its_online_network():
+    policy = policy_of(DQN)
+    (q,) = NumpyNetworks.of(policy)(OBSERVATIONS)
+    np.testing.assert_allclose(q, policy.q_net(torch.as_tensor(OBSERVATIONS)), atol=1e-5)
+
+
+class Blind(FlattenExtractor):
+    def forward(self, observations):
+        return 0 * super().forward(observations)
+
+
+def hooked(policy):
+    policy.value_net.register_forward_hook(lambda module, inputs, output: output + 100)
+
+
+def patched(policy):
+    policy.value_net.forward = lambda x: torch.full((len(x), 1), 100.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "change"),
+    [
+        ({"features_extractor_class": Blind}, None),
+        ({"activation_fn": torch.nn.ELU}, None),
+        ({}, hooked),
+        ({}, patched),
+    ],
+)
+def test_a_network_that_the_user_has_changed_is_run_as_it_is(options, change):
+    model = PPO("MlpPolicy", Countdown(length=1), policy_kwargs=options, seed=0)
+    if change:
+        change(model.policy)
+    own_value = model.policy.predict_values(torch.ones(1, 1)).item()
+    assert evaluate(model, n_steps=40).metrics["agent_bias"] == pytest.approx(own_value - 1, abs=1e-4)
+
+
+def test_a_policy_on_another_device_is_not_copied():
+    assert NumpyNetworks.of(policy_of(PPO).to("meta")) is None
