@@ -1,9 +1,12 @@
 """How the inner loops are compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
+
+from sb3_adatd._collector import collector_paused
 
 # Reordering sums lets them vectorise. Full fast-math would also hide the NaNs of a diverged critic.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "nogil": True, "error_model": "numpy"}
@@ -15,3 +18,15 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder at all can be written
         return njit(**_OPTIONS)(function)
+
+
+@functools.cache
+def load_compiler() -> None:
+    """numba imports most of itself at the first call of a compiled function, which is faster with no collector."""
+    with collector_paused():
+        _nothing()
+
+
+@compiled
+def _nothing() -> None:
+    pass

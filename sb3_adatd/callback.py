@@ -18,8 +18,8 @@ from sb3_adatd.reports.sb3_logger import write_to_logger
 from sb3_adatd.result import Evaluation
 
 _N_EVALUATIONS, _MIN_TIMESTEPS_APART = 10, 10_000
-# Drawing takes up to a second, so this holds it to a hundredth of the run.
-_SECONDS_BETWEEN_FIGURES = 100.0
+# Drawing takes up to a second, so this holds it to a third of a percent of the run.
+_SECONDS_BETWEEN_FIGURES = 300.0
 
 
 class PolicyEvaluator(EventCallback):

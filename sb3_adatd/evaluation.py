@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sb3_adatd._jit import load_compiler
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.bystander import as_bystander
@@ -138,6 +139,7 @@ class Plan:
         if no_audit is None:
             notes += audit.clipping_warnings(encoder.view, experience.transitions.rewards)
 
+        load_compiler()
         with as_bystander(agent.policy, self._seed):  # a user's features may draw from the global generators
             critic = make_critic(self.critic, gamma, self._seed)
             fit = cross_fit(critic, experience.transitions)

@@ -42,6 +42,17 @@ class Steps(NamedTuple):
     ends: np.ndarray
 
 
+class Work(NamedTuple):
+    """``fit`` makes about so many updates' worth of passes, but at least and at most these many."""
+
+    updates: int
+    fewest: int
+    most: int
+
+    def n_passes(self, n_rows: int) -> int:
+        return min(max(self.updates // n_rows, self.fewest), self.most)
+
+
 class Critic(BaseEstimator, ABC):
     """
     V(s) = ``intercept_`` + a function of the weights ``coef_``.
@@ -57,8 +68,7 @@ class Critic(BaseEstimator, ABC):
     n_passes: int | None
     random_state: int | None
     coef_: np.ndarray
-    #: ``fit`` makes about so many updates' worth of passes, but at least and at most these many.
-    _work: tuple[int, int, int]
+    _work: Work
 
     @abstractmethod
     def _start(self, states: np.ndarray, returns: np.ndarray, spread: float | None) -> float:
@@ -108,8 +118,7 @@ class Critic(BaseEstimator, ABC):
                 held[index] = rows, (block := data[rows]), self._steps(block)
             return held[index]
 
-        work, fewest, most = self._work
-        n_passes = self.n_passes or min(max(work // len(data), fewest), most)
+        n_passes = self.n_passes or self._work.n_passes(len(data))
         in_a_row = math.ceil(n_passes / 2 / len(blocks))
         schedule = [index for _ in range(2) for index in range(len(blocks)) for _ in range(in_a_row)]
         schedule = schedule[: len(blocks)] if n_passes == 1 else schedule

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator
 
+from sb3_adatd.critics.base import Work
 from sb3_adatd.critics.linear import LinearCritic
 from sb3_adatd.features.distances import DistanceBasis
 from sb3_adatd.rules import Rule
@@ -22,6 +23,8 @@ from sb3_adatd.transitions import (
 
 _VALIDATION_FOLDS = 6
 _ROWS_PER_LANDMARK, _MAX_LANDMARKS, _FEW_LANDMARKS = 24, 448, 24
+# Whitened features settle in fewer passes than others do, and the callback fits twenty such critics in a run.
+_WORK = Work(50_000, 8, 24)
 
 
 class Blend:
@@ -93,10 +96,10 @@ class AutoCritic(BaseEstimator):
 
     def _candidates(self, data: Transitions) -> list[LinearCritic]:
         fine = min(max(len(data) // _ROWS_PER_LANDMARK, 4 * _FEW_LANDMARKS), _MAX_LANDMARKS)
-        features: list[Any] = [DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)]
-        if data.obs.dtype.kind in "biu":
-            features.append("tile")
-        return [LinearCritic(one, batch_size=32, **self.get_params()) for one in features]
+        settings = {"batch_size": 32, **self.get_params()}
+        bases = [DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)]
+        members = [LinearCritic(basis, n_passes=_WORK.n_passes(len(data)), **settings) for basis in bases]
+        return [*members, LinearCritic("tile", **settings)] if data.obs.dtype.kind in "biu" else members
 
 
 def _blend(members: list[LinearCritic], shares: np.ndarray, level: float) -> Blend:

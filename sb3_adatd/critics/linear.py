@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from sb3_adatd.critics.annealing import Annealer
-from sb3_adatd.critics.base import Critic, Steps
+from sb3_adatd.critics.base import Critic, Steps, Work
 from sb3_adatd.critics.kernels import THETA, Settings, dense_pass, sparse_pass
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.distances import DistanceBasis
@@ -32,7 +32,7 @@ class LinearCritic(Critic):
     :param random_state: the seed of ``fit``'s shuffling, and of the ready features
     """
 
-    _work = (160_000, 8, 24)
+    _work = Work(160_000, 8, 24)
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from sb3_adatd.critics.base import Critic, Steps
+from sb3_adatd.critics.base import Critic, Steps, Work
 from sb3_adatd.critics.kernels import IN_BATCH, G, M, Z, apply_rule, batch_weights
 from sb3_adatd.errors import InputError, check_count
 from sb3_adatd.rules import ALRR, Rule
@@ -32,7 +32,7 @@ class MLPCritic(Critic):
     :param random_state: the seed of the first weights, and of ``fit``'s shuffling
     """
 
-    _work = (600_000, 8, 60)
+    _work = Work(600_000, 8, 60)
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""An evaluation as TensorBoard summaries. They are built without torch, which a parent of jobs never loads."""
+"""An evaluation as TensorBoard summaries. They are built without torch, which a Dask client never loads."""
 
 import contextlib
 import struct
@@ -13,6 +13,7 @@ from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary, Summar
 from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.plugins.custom_scalar import layout_pb2
 
+from sb3_adatd._collector import collector_paused
 from sb3_adatd.reports.terminal import file_name
 from sb3_adatd.result import Evaluation
 
@@ -24,7 +25,8 @@ def scalars(result: Evaluation) -> dict[str, float]:
 def summary_of(result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | None = None) -> Summary:
     """:param pngs: the figures, if they have been drawn already"""
     if with_figures and not pngs:
-        from sb3_adatd.reports.figures import as_pngs
+        with collector_paused():
+            from sb3_adatd.reports.figures import as_pngs
 
         pngs = as_pngs(result)
     values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result).items()]
