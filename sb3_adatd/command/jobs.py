@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import gc
 import hashlib
+import importlib
 import os
 import sys
 import threading
@@ -13,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_adatd import __version__
+from sb3_adatd._collector import collector_paused
 from sb3_adatd.agents.paths import companions
 from sb3_adatd.errors import InputError
 from sb3_adatd.reports.files import pack
@@ -69,6 +72,7 @@ def run_job(job: Job, on_progress: Callable[[int], None] | None = None) -> Outco
     """A failure comes back as an outcome, so that it costs no other job."""
     try:
         with _ONE_AT_A_TIME, _printing_to_stderr():
+            import_evaluation()
             return _run(job, on_progress)
     except InputError as error:
         return Outcome(error=str(error), status=2)
@@ -76,8 +80,19 @@ def run_job(job: Job, on_progress: Callable[[int], None] | None = None) -> Outco
         return Outcome(error=f"The evaluation failed.\n{traceback.format_exc()}", status=1)
 
 
+def import_evaluation() -> None:
+    """Import torch and the rest, and hide them from the collector, which would walk them at exit and in each fork."""
+    if "sb3_adatd.evaluation" in sys.modules:
+        return
+    with collector_paused(), _printing_to_stderr():
+        for module in ("evaluation", "agents.loading"):
+            importlib.import_module(f"sb3_adatd.{module}")
+        gc.freeze()
+
+
 def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
     import torch
+    from threadpoolctl import threadpool_limits
 
     from sb3_adatd.agents.loading import load_agent
     from sb3_adatd.evaluation import Plan
@@ -91,7 +106,8 @@ def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
     try:
         agent = load_agent(job.path, **job.loading)
         agent.name = job.name
-        result = Plan(**job.settings, refit=job.wants_file).run(agent, None, on_progress)
+        with threadpool_limits(1):
+            result = Plan(**job.settings, refit=job.wants_file).run(agent, None, on_progress)
     finally:
         torch.set_num_threads(threads)
 

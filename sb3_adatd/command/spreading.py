@@ -1,10 +1,12 @@
 """Run jobs here, over this machine's cores, or on a Dask cluster."""
 
+import contextlib
 import sys
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor
+from typing import Any
 
-from sb3_adatd.command.jobs import Job, Outcome, run_job
+from sb3_adatd.command.jobs import Job, Outcome, import_evaluation, run_job
 from sb3_adatd.errors import InputError, missing_extra
 from sb3_adatd.reports.progress import progress
 
@@ -24,8 +26,12 @@ def spread(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outcome
                 outcome = run_job(job, on_progress)
             yield key, outcome
         return
-    with progress(f"Evaluating {len(jobs)} agents", len(jobs), on_terminal) as on_progress:
-        for done, finished in enumerate(_on_dask(jobs, scheduler) if scheduler else _on_cores(jobs, n_jobs), 1):
+    with contextlib.ExitStack() as stack:
+        outcomes = _on_dask(jobs, scheduler) if scheduler else _on_cores(jobs, stack.enter_context(_pool(jobs, n_jobs)))
+        stack.callback(outcomes.close)
+        # After the workers, since the bar runs in a thread.
+        on_progress = stack.enter_context(progress(f"Evaluating {len(jobs)} agents", len(jobs), on_terminal))
+        for done, finished in enumerate(outcomes, 1):
             on_progress(done)
             yield finished
 
@@ -34,11 +40,26 @@ def _keyed(key: int, job: Job) -> tuple[int, Outcome]:
     return key, run_job(job)
 
 
-def _on_cores(jobs: dict[int, Job], n_jobs: int) -> _Outcomes:
-    from joblib import Parallel, delayed, effective_n_jobs
+@contextlib.contextmanager
+def _pool(jobs: dict[int, Job], n_jobs: int) -> Iterator[Any]:
+    """A ``joblib.Parallel``. Where forking is safe, its workers share one import of torch."""
+    from joblib import Parallel, effective_n_jobs
+
+    from sb3_adatd.command.forking import ForkedWorkers, can_fork
+
+    n_workers = min(effective_n_jobs(n_jobs), len(jobs))
+    with contextlib.ExitStack() as stack:
+        backend = None
+        if n_workers > 1 and can_fork() and all(job.loading["device"] == "cpu" for job in jobs.values()):
+            import_evaluation()
+            backend = stack.enter_context(contextlib.closing(ForkedWorkers(n_workers)))
+        yield Parallel(n_workers, backend, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
+
+
+def _on_cores(jobs: dict[int, Job], parallel: Any) -> _Outcomes:
+    from joblib import Parallel, delayed
 
     waiting = dict(jobs)
-    parallel = Parallel(min(effective_n_jobs(n_jobs), len(jobs)), return_as="generator_unordered", batch_size=1)
     try:
         for key, outcome in parallel(delayed(_keyed)(key, job) for key, job in jobs.items()):
             del waiting[key]

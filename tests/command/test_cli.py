@@ -103,6 +103,8 @@ def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run
     assert "model_100_steps.zip is not a zip file" in err
     done = python("-m", "sb3_adatd", "evaluate", checkpoints, *QUICK, "--json", "--jobs", 2)
     assert (done.returncode, numbers(done.stdout)) == (2, numbers(alone))
+    status, out, _ = run(checkpoints, *QUICK, "--json", "--jobs", 2)  # torch has run here, so these are not forks
+    assert (status, numbers(out)) == (2, numbers(alone))
     with LocalCluster(
         host="127.0.0.1",
         n_workers=1,
@@ -165,7 +167,7 @@ def test_a_missing_extra_is_named(run, ppo_file, monkeypatch):
     assert "sb3-adatd[dask]" in err
 
 
-def test_help_and_the_parent_of_jobs_import_nothing_heavy():
+def test_nothing_heavy_is_imported_until_a_job_needs_it():
     code = "import sys, sb3_adatd.cli, sb3_adatd.command.batch; print({'torch', 'sklearn', 'numba'} & set(sys.modules))"
     assert python("-c", code).stdout == "set()\n"
     assert "evaluate" in python("-m", "sb3_adatd", "--help").stdout

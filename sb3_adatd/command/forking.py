@@ -1,0 +1,64 @@
+"""
+A joblib backend whose workers are forks of this process.
+
+joblib's own workers start afresh, and each spends longer on importing torch than on evaluating a small agent.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ProcessPoolExecutor
+from typing import Any
+
+from joblib import ParallelBackendBase
+
+
+def can_fork() -> bool:
+    """Threads do not survive a fork, and torch has started some once it has worked. Nor do macOS's own libraries."""
+    return sys.platform == "linux" and "torch" not in sys.modules and threading.active_count() == 1
+
+
+class ForkedWorkers(ParallelBackendBase):
+    """The workers are forked at once, before any thread starts, and never replaced. ``close`` ends them."""
+
+    supports_retrieve_callback = True
+
+    def __init__(self, n_workers: int) -> None:
+        super().__init__(nesting_level=0)
+        others = set(multiprocessing.active_children())
+        self._pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), initializer=_obey_parent)
+        self._pool.submit(int)  # the pool forks at its first task
+        self._workers = set(multiprocessing.active_children()) - others
+
+    def effective_n_jobs(self, n_jobs: int) -> int:
+        return n_jobs
+
+    def submit(self, func: Callable[[], Any], callback: Callable[[Future[Any]], None]) -> Future[Any]:
+        future = self._pool.submit(func)
+        future.add_done_callback(callback)
+        return future
+
+    def retrieve_result_callback(self, out: Future[Any]) -> Any:
+        return out.result()
+
+    def abort_everything(self, ensure_ready: bool = True) -> None:
+        for worker in self._workers:
+            worker.kill()
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+def _obey_parent() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+    signal.signal(signal.SIGINT, lambda *_: None)  # unlike SIG_IGN, this is not passed on to a simulator
+    threading.Thread(target=_exit_after_parent, daemon=True).start()
+
+
+def _exit_after_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
