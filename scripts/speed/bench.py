@@ -1,0 +1,63 @@
+"""The agents to measure on, and the ways of timing that the parts share."""
+
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_adatd import Transitions, load_agent
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.bystander import as_bystander
+from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.environments import open_environments
+from sb3_adatd.agents.rollouts import Rollouts
+
+Row = tuple[str, str, str, str]  # what, the ratio, its target, the timings behind it
+N_STEPS = 50_000
+
+
+class Bench:
+    """The agents to measure on, and how often to repeat a timing."""
+
+    def __init__(self, agents: Path | None, scratch: Path, repeats: int) -> None:
+        self.agents, self.scratch, self.repeats = agents, scratch, repeats
+
+    def path(self, env: str) -> Path:
+        if self.agents:
+            return self.agents / "ppo" / f"{env}_1"
+        if not (path := self.scratch / f"{env}.zip").exists():
+            PPO("MlpPolicy", make_vec_env(env, 8, seed=0), n_steps=128, seed=0).learn(30_000).save(path)
+        return path
+
+    def agent(self, env: str) -> Agent:
+        return load_agent(self.path(env), env)
+
+    def medians(self, *runs: Callable[[], float]) -> list[float]:
+        """The runs take turns, so that a slow spell of the machine falls on all of them."""
+        rounds = [[run() for run in runs] for _ in range(self.repeats)]
+        return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def rate(work: Callable[[], float]) -> Callable[[], float]:
+    """:param work: returns the number of steps that it took"""
+
+    def run() -> float:
+        began = time.perf_counter()
+        return work() / (time.perf_counter() - began)
+
+    return run
+
+
+def collect(agent: Agent, n_steps: int = N_STEPS) -> Transitions:
+    with as_bystander(agent.policy, 0), open_environments(agent, None, None, False) as (pool, view):
+        encoder = Encoder.of(agent.policy, pool.observation_space, view)
+        return Rollouts(agent, pool, encoder, False, 0).collect(n_steps).transitions

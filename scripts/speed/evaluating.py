@@ -1,0 +1,94 @@
+"""Rollouts and whole evaluations, against SB3's and against longer ones."""
+
+import tracemalloc
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
+
+from sb3_adatd import evaluate
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.view import PLAIN, Normalize
+from speed.bench import N_STEPS, Bench, Row, collect, rate, seconds
+
+ENVS = {"CartPole-v1": 4.0, "MountainCar-v0": 4.0, "Acrobot-v1": 2.5}
+
+
+def sb3_rate(agent: Agent, n_envs: int, n_episodes: int) -> float:
+    """Every step that ``evaluate_policy`` takes counts for it, also those of episodes that it then drops."""
+    venv: Any = make_vec_env(agent.env.env_id, n_envs, seed=0)
+    if normalize := agent._view.first(Normalize):
+        venv = VecNormalize(venv, training=False, norm_reward=False)
+        venv.obs_rms.mean, venv.obs_rms.var = normalize.mean[PLAIN], normalize.std[PLAIN] ** 2
+    policy: Any = agent.policy
+    taken = seconds(lambda: evaluate_policy(policy, venv, n_episodes, deterministic=False))
+    return sum(venv.env_method("get_total_steps")) / taken
+
+
+def bare_steps(env_id: str) -> int:
+    env = gym.make(env_id)
+    env.reset(seed=0)
+    for action in np.random.default_rng(0).integers(2, size=20_000):
+        if any(env.step(action)[2:4]):
+            env.reset()
+    return 20_000
+
+
+def rollouts(bench: Bench) -> Iterator[Row]:
+    for env, target in ENVS.items():
+        yield from _rollouts_of(bench, env, target)
+
+
+def _rollouts_of(bench: Bench, env: str, target: float) -> Iterator[Row]:
+    agent = bench.agent(env)
+    n_episodes = int(evaluate(agent, seed=0).metrics["n_episodes"])
+    whole, one, alone, many, bare = bench.medians(
+        rate(lambda: evaluate(agent, seed=0).metrics["n_steps"]),
+        lambda: sb3_rate(agent, 1, n_episodes // 5),
+        rate(lambda: len(collect(agent))),
+        lambda: sb3_rate(agent, 64, max(n_episodes // 64, 1) * 64),
+        rate(lambda: bare_steps(env)),
+    )
+    what = f"`evaluate()` against `evaluate_policy` on 1 environment, {env}"
+    yield what, f"{whole / one:.1f}×", f"≥ {target:g}×", f"{whole:,.0f} and {one:,.0f} steps/s"
+    what = f"Rollouts against `evaluate_policy` on 64, {env}"
+    yield (
+        what,
+        f"{alone / many:.2f}×",
+        "≥ 1.1×",
+        f"{alone:,.0f} and {many:,.0f} steps/s; bare `env.step` {bare:,.0f}",
+    )
+
+
+def scaling(bench: Bench) -> Iterator[Row]:
+    agent = bench.agent("MountainCar-v0")
+
+    def peak(n_steps: int) -> float:
+        tracemalloc.start()
+        evaluate(agent, n_steps=n_steps, seed=0)
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    low, high = peak(N_STEPS), peak(10 * N_STEPS)
+    short, long = bench.medians(
+        lambda: seconds(lambda: evaluate(agent, seed=0)),
+        lambda: seconds(lambda: evaluate(agent, n_steps=10 * N_STEPS, seed=0)),
+    )
+    yield (
+        "Time for 500,000 steps against 50,000",
+        f"{long / short:.1f}×",
+        "≤ 12×",
+        f"{long:.1f} and {short:.1f} s",
+    )
+    detail = f"peaks of {high / 1e6:.0f} and {low / 1e6:.0f} MB"
+    yield (
+        "Memory for each further step",
+        f"{(high - low) / (9 * N_STEPS):.0f} bytes",
+        "no features kept",
+        detail,
+    )
