@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
-from stable_baselines3.common.policies import ActorCriticPolicy
 
-from sb3_adatd.agents.agent import Agent, Family, lineage, overrides
+from sb3_adatd.agents.agent import Agent, Family, is_plain_categorical, lineage, overrides
 from sb3_adatd.agents.encoding import as_tensors, flat_memory
 from sb3_adatd.agents.numpy_networks import NumpyNetworks
 from sb3_adatd.agents.view import PLAIN, Batch
@@ -37,11 +36,7 @@ class Actor:
         self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(self._policy))
         self._quantiles = "QRDQNPolicy" in lineage(type(self._policy))
         self._own_choice = overrides(self._policy, "_predict")
-        self._plain_categorical = (
-            type(self._policy) is ActorCriticPolicy
-            and isinstance(self._policy.action_space, spaces.Discrete)
-            and not overrides(self._policy, "forward")
-        )
+        self._plain_categorical = is_plain_categorical(self._policy)
         is_stock = self._family is not Family.NO_CRITIC and not overrides(self._policy, "forward", "_predict")
         self._in_numpy = NumpyNetworks.of(self._policy) if is_stock else None
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
 from sb3_adatd.agents.encoding import parts_of
 from sb3_adatd.agents.view import View, as_batch
@@ -49,6 +50,14 @@ def overrides(instance: object, *methods: str) -> bool:
     """Whether a user has replaced any of these methods of an SB3 object."""
     found = [getattr(instance, name) for name in methods if hasattr(instance, name)]
     return any(not (getattr(method, "__module__", None) or "").startswith(SB3_PACKAGES) for method in found)
+
+
+def is_plain_categorical(policy: Any) -> bool:
+    """Whether the policy draws its action from the softmax of its ``action_net``, as SB3 wrote it."""
+    if type(policy) is not ActorCriticPolicy or type(policy.action_dist) is not CategoricalDistribution:
+        return False
+    methods = "proba_distribution", "get_actions", "sample", "mode"
+    return not (overrides(policy, "forward", "_get_action_dist_from_latent") or overrides(policy.action_dist, *methods))
 
 
 @dataclass

@@ -16,6 +16,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
+from sb3_adatd.agents.agent import is_plain_categorical
 from sb3_adatd.agents.bystander import is_small
 
 _Layer = Callable[[np.ndarray], np.ndarray]
@@ -36,16 +37,23 @@ class NumpyNetworks:
     def of(cls, policy: Any) -> "NumpyNetworks | None":
         """``None`` unless the copy is sure to compute what the policy does, and on the same device."""
         space = policy.observation_space
-        if not (isinstance(space, spaces.Box) and isinstance(policy.action_space, spaces.Discrete)):
+        if not isinstance(space, spaces.Box) or is_image_space(space):
             return None
-        if is_image_space(space) or not is_small(policy) or not all(map(_is_stock, policy.modules())):
+        if not is_small(policy) or not all(map(_is_stock, policy.modules())):
             return None
         if type(policy) is DQNPolicy:
-            networks = [[policy.q_net.q_net]]
+            networks = [[policy.q_net.features_extractor, policy.q_net.q_net]]
+        elif is_plain_categorical(policy):
+            shared, hidden = policy.share_features_extractor and policy.features_extractor, policy.mlp_extractor
+            networks = [
+                [shared or policy.pi_features_extractor, hidden.policy_net, policy.action_net],
+                [shared or policy.vf_features_extractor, hidden.value_net, policy.value_net],
+            ]
         else:
-            hidden = policy.mlp_extractor
-            networks = [[hidden.policy_net, policy.action_net], [hidden.value_net, policy.value_net]]
-        return cls([[leaf for part in network for leaf in _leaves(part)] for network in networks])
+            return None
+        if not all(type(first) is FlattenExtractor and type(first.flatten) is nn.Flatten for first, *_ in networks):
+            return None
+        return cls([[leaf for part in rest for leaf in _leaves(part)] for _, *rest in networks])
 
     def __call__(self, observations: np.ndarray) -> list[np.ndarray]:
         features = observations.reshape(len(observations), -1).astype(np.float32, copy=False)

@@ -3,6 +3,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from sb3_adatd import evaluate
@@ -57,6 +58,14 @@ def patched(policy):
     policy.value_net.forward = lambda x: torch.full((len(x), 1), 100.0)
 
 
+def other_extractor(policy):
+    policy.features_extractor = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Tanh())
+
+
+def more_than_flattened(policy):
+    policy.features_extractor.flatten = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Tanh())
+
+
 @pytest.mark.parametrize(
     ("options", "change"),
     [
@@ -64,14 +73,28 @@ def patched(policy):
         ({"activation_fn": torch.nn.ELU}, None),
         ({}, hooked),
         ({}, patched),
+        ({}, other_extractor),
+        ({}, more_than_flattened),
     ],
 )
 def test_a_network_that_the_user_has_changed_is_run_as_it_is(options, change):
     model = PPO("MlpPolicy", Countdown(length=1), policy_kwargs=options, seed=0)
     if change:
         change(model.policy)
-    own_value = model.policy.predict_values(torch.ones(1, 1)).item()
+    own_value = model.policy(torch.ones(1, 1))[1].item()
     assert evaluate(model, n_steps=40).metrics["agent_bias"] == pytest.approx(own_value - 1, abs=1e-4)
+
+
+class AlwaysLeft(CategoricalDistribution):
+    def proba_distribution(self, action_logits):
+        return super().proba_distribution(action_logits + torch.tensor([50.0, 0.0]))
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_distribution_of_the_users_own_chooses_the_actions(shared):
+    model = PPO("MlpPolicy", "CartPole-v1", policy_kwargs={"share_features_extractor": shared}, seed=0)
+    model.policy.action_dist = AlwaysLeft(2)
+    assert evaluate(model, n_steps=500, seed=0).metrics["mean_reward"] < 11  # random actions last about 22 steps
 
 
 def test_a_policy_on_another_device_is_not_copied():
