@@ -42,6 +42,10 @@ class Job:
     wants_file: bool
     wants_figures: bool
 
+    @property
+    def runs_users_code(self) -> bool:
+        return bool(self.loading["imports"] or self.loading["trust"] or ":" in (self.loading["env"] or ""))
+
     def fingerprint(self) -> str:
         """The same for two jobs only if they give the same numbers."""
         loading = {key: value for key, value in self.loading.items() if key not in ("trust", "vecnormalize")}
@@ -97,9 +101,7 @@ def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
     from sb3_adatd.agents.loading import load_agent
     from sb3_adatd.evaluation import Plan
 
-    if (
-        job.loading["imports"] or job.loading["trust"] or ":" in (job.loading["env"] or "")
-    ) and job.folder not in sys.path:
+    if job.runs_users_code and job.folder not in sys.path:
         sys.path.append(job.folder)  # as `python -m sb3_adatd` has it
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the last digits of a sum depend on the threads, and the numbers must not

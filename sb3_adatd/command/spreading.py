@@ -48,9 +48,11 @@ def _pool(jobs: dict[int, Job], n_jobs: int) -> Iterator[Any]:
     from sb3_adatd.command.forking import ForkedWorkers, can_fork
 
     n_workers = min(effective_n_jobs(n_jobs), len(jobs))
+    # A fork runs no exit handlers, and a user's module may close its simulator in one.
+    are_plain = all(job.loading["device"] == "cpu" and not job.runs_users_code for job in jobs.values())
     with contextlib.ExitStack() as stack:
         backend = None
-        if n_workers > 1 and can_fork() and all(job.loading["device"] == "cpu" for job in jobs.values()):
+        if n_workers > 1 and are_plain and can_fork():
             import_evaluation()
             backend = stack.enter_context(contextlib.closing(ForkedWorkers(n_workers)))
         yield Parallel(n_workers, backend, return_as="generator_unordered", batch_size=1, pre_dispatch="all")

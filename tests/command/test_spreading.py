@@ -33,14 +33,15 @@ gymnasium.register("Stuck-v0", Stuck)
 
 @pytest.fixture
 def start():
-    Path("traps.py").write_text(TRAPS)
+    Path("sitecustomize.py").write_text(TRAPS)  # with --import, the workers would not be forks
     model = PPO("MlpPolicy", "CartPole-v1")
     for name, bias in (("left", [50.0, 0.0]), ("right", [0.0, 50.0])):
         model.policy.action_net.bias.data = torch.tensor(bias)
         model.save(name)
     line = [sys.executable, "-m", "sb3_adatd", "evaluate", "right", "left", "--jobs", "2", "--n-steps", "100"]
-    return lambda env: subprocess.Popen(
-        [*line, "--json", "--import", "traps", "--env", env],
+    return lambda env, *flags: subprocess.Popen(
+        [*line, "--json", "--env", env, *flags],
+        env=os.environ | {"PYTHONPATH": os.getcwd()},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         bufsize=0,
@@ -55,6 +56,16 @@ def test_a_job_that_kills_its_process_loses_no_other(start):
     assert command.returncode == 1
     assert Path(json.loads(out)["path"]).stem == "left"
     assert b"right.zip: The process that evaluated it died" in err
+
+
+def test_the_exit_handlers_of_a_users_module_are_run(start):
+    Path("tidy.py").write_text(
+        "import atexit, os\nos.mkdir(lock := f'{os.getpid()}.lock')\natexit.register(os.rename, lock, lock + '.freed')"
+    )
+    command = start("CartPole-v1", "--import", "tidy")
+    command.communicate(timeout=300)
+    assert command.returncode == 0
+    assert {path.suffix for path in Path().glob("*.lock*")} == {".freed"}
 
 
 @pytest.mark.parametrize(
