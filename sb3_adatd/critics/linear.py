@@ -11,10 +11,9 @@ from sb3_adatd.critics.annealing import Annealer
 from sb3_adatd.critics.base import Critic, Steps, Work
 from sb3_adatd.critics.kernels import THETA, Settings, dense_pass, sparse_pass
 from sb3_adatd.errors import InputError
-from sb3_adatd.features.distances import DistanceBasis
-from sb3_adatd.features.pipelines import ready_features
+from sb3_adatd.features.maps import as_feature_map, precise_enough
+from sb3_adatd.features.pipelines import check_name, ready_features
 from sb3_adatd.rules import ALRR, Rule
-from sb3_adatd.transitions import check_finite
 
 
 class LinearCritic(Critic):
@@ -56,7 +55,7 @@ class LinearCritic(Critic):
     def _check_settings(self) -> None:
         super()._check_settings()
         if isinstance(self.features, str):
-            ready_features(self.features, np.zeros((1, 1)), None)
+            check_name(self.features)
         elif self.features is not None and not hasattr(self.features, "transform"):
             raise InputError(f"features must be a scikit-learn transformer, not {self.features!r}.")
 
@@ -66,7 +65,7 @@ class LinearCritic(Critic):
         else:
             self.features_ = copy.deepcopy(self.features)
         if self.features_ is not None and not _is_ready(self.features_, states[:1]):
-            self.features_.fit(states, returns)
+            self.features_.fit(precise_enough(self.features_, states), returns)
 
         phi = self._inputs(states[:: len(states) // 256 + 1])
         n, width = phi.shape
@@ -78,17 +77,7 @@ class LinearCritic(Critic):
         return self._spread / self._norm
 
     def _inputs(self, states: np.ndarray) -> Any:
-        phi = states if self.features_ is None else self.features_.transform(states)
-        if sparse.issparse(phi):
-            phi = sparse.csr_matrix(phi, dtype=float)
-            check_finite("the features", phi.data)
-            return phi
-        phi = np.asarray(phi)
-        if not isinstance(self.features_, DistanceBasis):
-            check_finite("the features", phi)
-        if phi.ndim != 2 or len(phi) != len(states):
-            raise InputError(f"The features must have one row for each state, not the shape {phi.shape}.")
-        return np.ascontiguousarray(phi, dtype=np.float32 if phi.dtype == np.float32 else float)
+        return as_feature_map(self.features_).matrix(states)
 
     def _learn(self, steps: Steps, order: np.ndarray) -> np.ndarray:
         settings = self._settings(self._spread * self._norm)
@@ -113,14 +102,10 @@ class LinearCritic(Critic):
         return errors
 
     def _values(self, inputs: Any) -> np.ndarray:
-        if isinstance(self.features_, DistanceBasis):  # in single precision, to spare a converted copy
-            return (inputs @ self.coef_.astype(inputs.dtype)).astype(float)
-        return inputs @ self.coef_
+        return (inputs @ self.coef_.astype(inputs.dtype)).astype(float)  # which spares the inputs a converted copy
 
     def _predict(self, states: np.ndarray) -> np.ndarray:
-        if isinstance(self.features_, DistanceBasis):
-            return self.features_.dot(states, self.coef_)
-        return super()._predict(states)
+        return as_feature_map(self.features_).dot(states, self.coef_)
 
     def _wanted_eta(self) -> float:
         # At a factor above 1, noise alone would carry θ far enough to raise η faster than √v grows.

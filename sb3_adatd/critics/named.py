@@ -20,6 +20,7 @@ _OPTIONS = {
     "rbf": ("lam", *_RULE, "batch_size", "n_passes"),
     "mlp": ("lam", *_RULE, "batch_size", "n_passes", "net_arch"),
 }
+KINDS = tuple(_OPTIONS)
 
 
 def make_critic(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:

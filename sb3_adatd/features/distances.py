@@ -9,6 +9,7 @@ from sklearn.utils.extmath import randomized_svd
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sb3_adatd._jit import compiled
+from sb3_adatd.features.maps import FeatureMap
 
 _MAX_DIMENSIONS, _MAX_LINEAR = 192, 64
 _SAMPLE, _METRIC_SAMPLE, _METRIC_LANDMARKS = 8000, 3000, 96
@@ -18,7 +19,7 @@ _ROWS_IN_CACHE = 256
 _VARIANCE_FLOOR, _RELEVANCE_FLOOR = 0.02, 0.1
 
 
-class DistanceBasis(TransformerMixin, BaseEstimator):
+class DistanceBasis(FeatureMap, TransformerMixin, BaseEstimator):
     """
     ‖x − c‖ for landmarks c, beside x itself, whitened.
 
@@ -67,7 +68,10 @@ class DistanceBasis(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        points = self._embed(validate_data(self, X, reset=False))
+        return self.matrix(validate_data(self, X, reset=False))
+
+    def matrix(self, states: np.ndarray) -> np.ndarray:
+        points = self._embed(states)
         phi = np.empty((len(points), len(self.centre_)), dtype=np.float32)
         for start in range(0, len(points), _ROWS_IN_CACHE):
             rows = slice(start, start + _ROWS_IN_CACHE)
@@ -75,10 +79,9 @@ class DistanceBasis(TransformerMixin, BaseEstimator):
         # The whitener is triangular, which halves the work.
         return linalg.blas.strmm(1.0, self.whitener_, phi.T, trans_a=1, overwrite_b=1).T
 
-    def dot(self, X: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """``transform(X) @ coef``, several times faster."""
-        points, weights = self._embed(X), self.whitener_ @ coef
-        chunks = [self._raw(points[k : k + _ROWS_IN_CACHE]) @ weights for k in range(0, len(X), _ROWS_IN_CACHE)]
+    def dot(self, states: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        points, weights = self._embed(states), self.whitener_ @ coef
+        chunks = [self._raw(points[k : k + _ROWS_IN_CACHE]) @ weights for k in range(0, len(points), _ROWS_IN_CACHE)]
         return np.concatenate(chunks) - self.centre_ @ weights
 
     def _embed(self, X: np.ndarray) -> np.ndarray:

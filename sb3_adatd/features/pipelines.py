@@ -13,14 +13,24 @@ from sb3_adatd.features.tiles import TileCoder
 _N_CENTRES = 400
 
 
-def ready_features(name: str, states: np.ndarray, seed: int | None) -> Any:
-    """The unfitted pipeline ``"tile"`` or ``"rbf"``, sized for these states."""
-    if name == "tile":
-        return TileCoder(random_state=seed)
-    if name != "rbf":
+def check_name(name: str) -> None:
+    if name not in ("tile", "rbf"):
         raise InputError(f"features must be 'tile', 'rbf', a scikit-learn transformer or None, not {name!r}.")
+
+
+def ready_features(name: str, states: np.ndarray, seed: int | None) -> Any:
+    """The pipeline ``"tile"`` or ``"rbf"``, fitted to these states."""
+    if name == "tile":
+        return TileCoder(random_state=seed).fit(states)
     # The same number of centres lies further apart in more dimensions, so the kernel widens with them.
     n_varying = max(1, int((states.min(axis=0) < states.max(axis=0)).sum()))
     gamma = min(16 / n_varying**2, 8.0) if n_varying < 16 else 1 / n_varying
-    kernel = Nystroem(gamma=gamma, n_components=min(_N_CENTRES, len(states)), random_state=seed)
-    return make_pipeline(StandardScaler(), kernel, Normalizer(copy=False))
+    scaler = StandardScaler().fit(states.astype(float))
+    # A centre that is drawn twice adds nothing, and takes the place of a rarer state.
+    distinct = scaler.transform(states[_first_of_each(states)].astype(float))
+    kernel = Nystroem(gamma=gamma, n_components=min(_N_CENTRES, len(distinct)), random_state=seed).fit(distinct)
+    return make_pipeline(scaler, kernel, Normalizer(copy=False).fit(kernel.transform(distinct[:1])))
+
+
+def _first_of_each(states: np.ndarray) -> np.ndarray:
+    return np.sort(np.unique(states, axis=0, return_index=True)[1])

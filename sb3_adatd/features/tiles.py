@@ -1,6 +1,5 @@
 """Tile coding (Sutton and Barto, *Reinforcement Learning: An Introduction*, section 9.5.4)."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -76,22 +75,6 @@ class TileCoder(TransformerMixin, BaseEstimator):
         self.cells_per_tiling_ = int(min(cells, self.max_features // self.n_tilings))
         self.hashed_ = bool(cells > self.cells_per_tiling_)
         return self
-
-    def _check_fitted_arrays(self) -> None:
-        """Compiled code checks no bounds, so arrays that came from a file must be checked before it."""
-        width, grids = self.n_features_in_, self.columns_.shape
-        cells = math.prod(int(n) + 1 for n in self.n_tiles_)
-        if not (
-            (self.low_.shape, self.span_.shape) == ((width,), (width,))
-            and (self.offsets_.shape, self.n_tiles_.shape) == (grids, grids[1:])
-            and ((self.columns_ >= 0) & (self.columns_ < width)).all()
-            and ((self.offsets_ >= 0) & (self.offsets_ < 1)).all()
-            and (self.n_tiles_ > 0).all()
-            and (self.span_ > 0).all()
-            and np.isfinite([self.low_, self.span_]).all()
-            and self.cells_per_tiling_ >= (1 if self.hashed_ else cells)
-        ):
-            raise InputError("The arrays of its TileCoder do not fit together.")
 
     def transform(self, X: Any) -> sparse.csr_matrix:
         check_is_fitted(self)

@@ -5,7 +5,9 @@ Files name a class by its key in ``_CLASSES`` and hold its attributes by name. R
 format, and needs a new version and a migration.
 """
 
-import dataclasses
+import dis
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +28,7 @@ from sb3_adatd.critics.mlp import MLPCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.distances import DistanceBasis
 from sb3_adatd.features.tiles import TileCoder
+from sb3_adatd.reports.soundness import check_object
 
 _SCALERS = (
     "StandardScaler",
@@ -64,6 +67,9 @@ _KEPT: dict[type, tuple[str, ...]] = {
         *("input_mean_", "input_scale_", "output_scale_"),
     ),
 }
+#: These change no prediction, and would let a file start processes, write to a cache or print.
+_IGNORED = ("n_jobs", "memory", "verbose")
+_MOST_PADDING = 256
 _LAYERS: dict[str, tuple[str, ...]] = {
     "Conv2d": (
         "in_channels",
@@ -102,41 +108,68 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"network": encode(_layers_of(value), arrays)}
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise _unsavable(value)
-    names = _KEPT.get(type(value)) or [name for name in vars(value) if name != "random_state"]
+    own = _own_attributes(type(value)) - {"random_state"}
+    if replaced := [name for name in vars(value) if callable(getattr(type(value), name, None))]:
+        raise _unsavable(getattr(value, replaced[0]))
+    names = _KEPT.get(type(value)) or [name for name in vars(value) if name in own]
     return {"object": [type(value).__name__, {name: encode(getattr(value, name), arrays) for name in names}]}
 
 
-def decode(node: Any, array: Callable[[str], np.ndarray]) -> Any:
+def decode(node: Any, array: Callable[[str], np.ndarray], same_sklearn: bool) -> Any:
+    """:param same_sklearn: whether the installed scikit-learn wrote the file, and so knows every attribute in it"""
+
+    def inner(item: Any) -> Any:
+        return decode(item, array, same_sklearn)
+
     if not isinstance(node, dict):
         return node
     ((kind, content),) = node.items()
     builders: dict[str, Callable[[], Any]] = {
         "array": lambda: array(content),
         "scalar": lambda: array(content)[()],
-        "objects": lambda: np.fromiter(decode(content, array), dtype=object),
-        "list": lambda: [decode(item, array) for item in content],
-        "tuple": lambda: tuple(decode(item, array) for item in content),
-        "dict": lambda: {decode(key, array): decode(item, array) for key, item in content},
-        "slice": lambda: slice(*decode(content, array)),
-        "dtype": lambda: np.dtype(content).type,
-        "network": lambda: nn.Sequential(*(_layer(*layer) for layer in decode(content, array))).requires_grad_(False),
-        "object": lambda: _object(content[0], {key: decode(item, array) for key, item in content[1].items()}),
+        "objects": lambda: np.fromiter(inner(content), dtype=object),
+        "list": lambda: [inner(item) for item in content],
+        "tuple": lambda: tuple(inner(item) for item in content),
+        "dict": lambda: {inner(key): inner(item) for key, item in content},
+        "slice": lambda: slice(*inner(content)),
+        "dtype": lambda: _number_type(content),
+        "network": lambda: nn.Sequential(*(_layer(*layer) for layer in inner(content))).requires_grad_(False),
+        "object": lambda: _object(content[0], {key: inner(item) for key, item in content[1].items()}, same_sklearn),
     }
     return builders[kind]()
 
 
-def _object(name: str, state: dict[str, Any]) -> Any:
+def _number_type(name: str) -> type:
+    if np.dtype(name).kind not in "biuf":
+        raise InputError(f"It names the type {name!r}, which is no number.")
+    return np.dtype(name).type
+
+
+def _object(name: str, state: dict[str, Any], same_sklearn: bool) -> Any:
     if name not in _CLASSES:
         raise InputError(f"It names the class {name!r}, which is not on the list of what is safe to load.")
     kind = _CLASSES[name]
-    if dataclasses.is_dataclass(kind) or not issubclass(kind, BaseEstimator):
-        return kind(**state)
+    for key in sorted(state.keys() - _own_attributes(kind)):
+        if same_sklearn or hasattr(kind, key) or not kind.__module__.startswith("sklearn."):
+            raise InputError(f"It sets {key!r} on a {name}, which has no such attribute.")
+        del state[key]  # another scikit-learn kept it, and this one would not read it
+    state = {key: value for key, value in state.items() if key not in _IGNORED}
     # Through the constructor, so that a parameter that a later scikit-learn adds has its default.
-    instance = kind(**{key: state[key] for key in kind._get_param_names() if key in state})
+    instance = kind(**{key: state[key] for key in inspect.signature(kind).parameters if key in state})
     vars(instance).update(state)
-    if isinstance(instance, TileCoder) and "columns_" in state:
-        instance._check_fitted_arrays()
+    check_object(instance)
     return instance
+
+
+@functools.cache
+def _own_attributes(kind: type) -> set[str]:
+    """The names that the code of a class assigns. scikit-learn publishes no list of its private ones."""
+    if kind in _KEPT:
+        return set(_KEPT[kind])
+    functions = [inspect.unwrap(f) for base in kind.__mro__ for f in vars(base).values() if inspect.isfunction(f)]
+    assigned = {op.argval for f in functions for op in dis.get_instructions(f) if op.opname == "STORE_ATTR"}
+    validated = {"n_features_in_", "feature_names_in_"} if issubclass(kind, BaseEstimator) else set()
+    return {name for name in assigned | validated if not hasattr(kind, name)} | set(inspect.signature(kind).parameters)
 
 
 def _layers_of(module: nn.Module) -> list[tuple[str, dict[str, Any], dict[str, np.ndarray]]]:
@@ -152,7 +185,11 @@ def _layers_of(module: nn.Module) -> list[tuple[str, dict[str, Any], dict[str, n
 
 def _layer(name: str, settings: dict[str, Any], weights: dict[str, np.ndarray]) -> nn.Module:
     settings = {key: settings[key] for key in _LAYERS[name]}
-    if weights:  # on the meta device, nothing is drawn from the global generator
+    if not isinstance(padding := settings.get("padding", 0), str) and np.max(padding) > _MOST_PADDING:
+        raise InputError(f"One of its layers has a padding of {padding}.")
+    if not all(np.isfinite(x).all() for x in weights.values()):
+        raise InputError("Its network has NaN or infinite weights.")
+    if name in ("Conv2d", "Linear"):  # on the meta device, nothing is drawn from the global generator
         settings.update(bias="bias" in weights, device="meta")
     layer = getattr(nn, name)(**settings)
     layer.load_state_dict({key: torch.from_numpy(x) for key, x in weights.items()}, assign=True)

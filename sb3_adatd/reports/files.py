@@ -2,7 +2,9 @@
 
 import io
 import json
+import math
 import zipfile
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,17 @@ from sb3_adatd.result import Evaluation
 FORMAT, VERSION = "sb3-adatd evaluation", 1
 _MANIFEST, _WHAT = "evaluation.json", "a file that Evaluation.save wrote"
 _FIELDS = {"metrics": dict, "omitted": dict, "warnings": list, "settings": dict, "versions": dict}
+_SETTINGS: dict[str, Any] = {
+    **dict.fromkeys(("algo", "env", "env_details", "source", "critic"), str),
+    **dict.fromkeys(("num_timesteps", "n_steps", "seed"), int),
+    **{"name": str | None, "gamma": int | float, "deterministic": bool},
+}
+#: Samples that are drawn against each other. Every result has the first of each.
+_ALIKE = (
+    ("td_errors",),
+    ("scored_values", "scored_returns"),
+    ("trace_values", "trace_returns", "trace_scored"),
+)
 
 
 def pack(result: Evaluation, critic: bool) -> bytes:
@@ -45,14 +58,17 @@ def unpack(path: Path, critic: bool) -> Evaluation:
         manifest = json.loads(members.get(_MANIFEST, b"{}"))
         _check(manifest, path)
         samples = {name: array(f"samples/{name}") for name in manifest["samples"]}
-        fields = {name: manifest[name] for name in _FIELDS}
-        result = Evaluation(**fields, _samples=samples, _critic=None)
+        _check_samples(samples, manifest["metrics"])
+        result = Evaluation(**{name: manifest[name] for name in _FIELDS}, _samples=samples, _critic=None)
         str(result)
         if critic and manifest["critic"] is not None:
             from sb3_adatd.reports.codec import decode
+            from sb3_adatd.reports.soundness import check_whole
 
-            encoder, blend = result._critic = decode(manifest["critic"], array)
-            blend.predict(np.zeros((0, encoder.width), encoder.dtype))
+            same_sklearn = result.versions.get("scikit-learn") == metadata.version("scikit-learn")
+            with np.errstate(all="ignore"):
+                encoder, blend = result._critic = decode(manifest["critic"], array, same_sklearn)
+                check_whole(encoder, blend)
     except InputError as error:
         raise error if str(path) in str(error) else InputError(f"{path} cannot be loaded. {error}") from None
     except Exception as error:
@@ -71,3 +87,25 @@ def _check(manifest: Any, path: Path) -> None:
     for name, kind in _FIELDS.items():
         if not isinstance(manifest[name], kind):
             raise TypeError(f"{name} is no {kind.__name__}")
+    for name, kind in _SETTINGS.items():
+        if not isinstance(manifest["settings"][name], kind):
+            raise InputError(f"Its setting {name!r} is of the wrong type.")
+    if not all(isinstance(value, int | float) and math.isfinite(value) for value in manifest["metrics"].values()):
+        raise InputError("One of its metrics is no finite number.")
+    if not all(isinstance(text, str) for text in (*manifest["warnings"], *manifest["omitted"].values())):
+        raise InputError("One of its warnings or reasons is no text.")
+
+
+def _check_samples(samples: dict[str, np.ndarray], metrics: dict[str, float]) -> None:
+    shapes = {name: (x.size,) for name, x in samples.items()}
+    for first, *others in _ALIKE:
+        shapes |= dict.fromkeys(others, shapes[first])
+    shapes |= {name: (max(samples[name].size, 1),) for name in ("td_errors", "trace_values")}
+    optional = {"trace_agent": shapes["trace_values"], "bias_interval": (2,), "map": (*shapes["td_errors"], 3)}
+    shapes |= {name: shape for name, shape in optional.items() if name in samples}
+    for key, name in (("value", "episode_values"), ("mean_reward", "episode_rewards")):
+        if key in metrics:
+            shapes[name] = (max(samples[name].size, 1),)
+    for name, shape in shapes.items():
+        if samples[name].shape != shape or samples[name].dtype.kind != "f" or not np.isfinite(samples[name]).all():
+            raise InputError(f"Its array {name!r} has the wrong shape, or holds what is no finite number.")

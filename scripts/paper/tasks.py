@@ -8,6 +8,7 @@ import numpy as np
 
 from sb3_adatd import Transitions
 from sb3_adatd.envs import Navigation, RandomMDP
+from sb3_adatd.features.maps import as_feature_map
 from sb3_adatd.features.pipelines import ready_features
 
 Task = dict[str, Any]
@@ -44,7 +45,7 @@ def feature_map(task: Task) -> Any:
         return RandomMDP().aggregation_features().__getitem__
     if "features" in task:
         states = episodes(task, 30, _SPARE_SEED).obs
-        return ready_features(task["features"], states, 0).fit(states).transform
+        return as_feature_map(ready_features(task["features"], states, 0)).matrix
     return np.asarray
 
 

@@ -50,7 +50,7 @@ def test_categories_get_tiles_of_their_own():
 @pytest.mark.parametrize("width", [1, 4, 40])
 def test_the_ready_pipelines_keep_the_norm_within_one(name, width):
     x = np.random.default_rng(0).normal(size=(500, width)) * 100
-    phi = ready_features(name, x, 0).fit(x).transform(np.concatenate([x, 50 * x]))
+    phi = ready_features(name, x, 0).transform(np.concatenate([x, 50 * x]))
     assert sparse.linalg.norm(sparse.csr_matrix(phi), axis=1).max() <= 1 + 1e-9
 
 
