@@ -45,7 +45,7 @@ class _Transformer(FeatureMap):
         self._transformer = transformer
 
     def matrix(self, states: np.ndarray) -> Any:
-        phi = states
+        phi: Any = states
         if self._transformer is not None:
             phi = self._transformer.transform(precise_enough(self._transformer, states))
         phi = sparse.csr_matrix(phi, dtype=float) if sparse.issparse(phi) else np.asarray(phi)

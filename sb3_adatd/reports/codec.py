@@ -108,7 +108,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"network": encode(_layers_of(value), arrays)}
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise _unsavable(value)
-    own = _own_attributes(type(value)) - {"random_state"}
+    kind: type = type(value)
+    own = _own_attributes(kind) - {"random_state"}
     if replaced := [name for name in vars(value) if callable(getattr(type(value), name, None))]:
         raise _unsavable(getattr(value, replaced[0]))
     names = _KEPT.get(type(value)) or [name for name in vars(value) if name in own]

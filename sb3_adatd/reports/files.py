@@ -97,7 +97,7 @@ def _check(manifest: Any, path: Path) -> None:
 
 
 def _check_samples(samples: dict[str, np.ndarray], metrics: dict[str, float]) -> None:
-    shapes = {name: (x.size,) for name, x in samples.items()}
+    shapes: dict[str, tuple[int, ...]] = {name: (x.size,) for name, x in samples.items()}
     for first, *others in _ALIKE:
         shapes |= dict.fromkeys(others, shapes[first])
     shapes |= {name: (max(samples[name].size, 1),) for name in ("td_errors", "trace_values")}

@@ -65,7 +65,7 @@ def _sizes(*values: Any, low: int = 1) -> bool:
     return all(isinstance(value, Integral) and low <= int(value) <= _MOST_NUMBERS for value in values)
 
 
-def _tile_coder(coder: TileCoder) -> bool:
+def _tile_coder(coder: TileCoder) -> Any:
     if not hasattr(coder, "columns_"):  # a ColumnTransformer also keeps its parts unfitted
         return not any(name.endswith("_") for name in vars(coder))
     width, grids = coder.n_features_in_, coder.columns_.shape
