@@ -8,18 +8,18 @@ use, so that the command starts without torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from sb3_adatd._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sb3_adatd.agents.loading import load_agent
     from sb3_adatd.callback import PolicyEvaluator
     from sb3_adatd.critics.linear import LinearCritic
     from sb3_adatd.critics.mlp import MLPCritic
     from sb3_adatd.errors import DivergenceError, InputError
     from sb3_adatd.evaluation import evaluate
     from sb3_adatd.features.tiles import TileCoder
-    from sb3_adatd.reports.history import read_history
-    from sb3_adatd.result import Evaluation
+    from sb3_adatd.loading.agent import load_agent
+    from sb3_adatd.results.evaluation import Evaluation
+    from sb3_adatd.results.history import read_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
     from sb3_adatd.transitions import Transitions
 
@@ -42,15 +42,15 @@ __all__ = [
 ]
 
 _MODULES = {
-    "agents.loading": ("load_agent",),
+    "loading.agent": ("load_agent",),
     "callback": ("PolicyEvaluator",),
     "critics.linear": ("LinearCritic",),
     "critics.mlp": ("MLPCritic",),
     "errors": ("DivergenceError", "InputError"),
     "evaluation": ("evaluate",),
     "features.tiles": ("TileCoder",),
-    "reports.history": ("read_history",),
-    "result": ("Evaluation",),
+    "results.history": ("read_history",),
+    "results.evaluation": ("Evaluation",),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
     "transitions": ("Transitions",),
 }

@@ -10,12 +10,13 @@ from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from sb3_adatd.agents.agent import as_agent
-from sb3_adatd.agents.stream import TrainingStream
 from sb3_adatd.errors import InputError, check_count
 from sb3_adatd.evaluation import Plan
-from sb3_adatd.reports.history import History
 from sb3_adatd.reports.sb3_logger import write_to_logger
-from sb3_adatd.result import Evaluation
+from sb3_adatd.results.evaluation import Evaluation, as_evaluation
+from sb3_adatd.results.history import History
+from sb3_adatd.rollouts.stream import TrainingStream
+from sb3_adatd.scoring.record import Record
 
 _N_EVALUATIONS, _MIN_TIMESTEPS_APART = 10, 10_000
 # Drawing takes up to a second, so this holds it to a third of a percent of the run.
@@ -81,7 +82,7 @@ class PolicyEvaluator(EventCallback):
 
     def _init_callback(self) -> None:
         if self._plan.seed is None and self.model.seed is not None:
-            self._plan._seed = abs(int(self.model.seed))
+            self._plan.used_seed = abs(int(self.model.seed))
         self._history = None if self.log_path is None else History(self.log_path)
         if self.source == "rollouts":
             self._plan.rehearse(as_agent(self.model), self.eval_env)
@@ -130,7 +131,7 @@ class PolicyEvaluator(EventCallback):
         try:
             if (result := self._result()) is None:
                 return True
-            self.last_evaluation = result
+            self.last_evaluation = as_evaluation(result)
             self._publish(result, final)
         except Exception as error:
             message = f"The evaluation at timestep {self.num_timesteps} failed, and training goes on: {error!r}"
@@ -140,7 +141,7 @@ class PolicyEvaluator(EventCallback):
         self.best_mean_reward = max(self.best_mean_reward, self.last_mean_reward)
         return self._on_event()
 
-    def _result(self) -> Evaluation | None:
+    def _result(self) -> Record | None:
         agent = as_agent(self.model)
         if self.source == "rollouts":
             return self._plan.run(agent, self.eval_env)
@@ -149,11 +150,11 @@ class PolicyEvaluator(EventCallback):
         began = time.perf_counter()
         return self._plan.analyse(agent, *self._stream.take(), self._stream.traits, False, "training", began)
 
-    def _publish(self, result: Evaluation, final: bool) -> None:
+    def _publish(self, result: Record, final: bool) -> None:
         if self._history is not None:
             self._history.append(result)
         if self.verbose:
-            print(result)
+            print(self.last_evaluation)
         waited = time.monotonic() - self._drawn_at >= _SECONDS_BETWEEN_FIGURES
         if draw := final or waited or (self.parent is not None and self.n_calls <= (self.eval_freq or 1)):
             self._drawn_at = time.monotonic()

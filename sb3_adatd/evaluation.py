@@ -11,17 +11,18 @@ from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.bystander import as_bystander
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.environments import open_environments
-from sb3_adatd.agents.pools import Traits
-from sb3_adatd.agents.rollouts import Rollouts
 from sb3_adatd.critics.base import Critic
 from sb3_adatd.critics.named import describe, make_critic
-from sb3_adatd.crossfit import cross_fit, final_critic
 from sb3_adatd.errors import InputError, check_count, check_number
 from sb3_adatd.experience import Experience
-from sb3_adatd.metrics import measure
 from sb3_adatd.reports.progress import progress
-from sb3_adatd.result import Evaluation, package_versions
+from sb3_adatd.results.evaluation import Evaluation, as_evaluation, package_versions
+from sb3_adatd.rollouts.collecting import Rollouts
+from sb3_adatd.scoring.crossfit import cross_fit, final_critic
+from sb3_adatd.scoring.metrics import measure
+from sb3_adatd.scoring.record import Record
+from sb3_adatd.simulators.opening import open_environments
+from sb3_adatd.simulators.pools import Traits
 
 MAX_NUMBERS = 250_000_000
 _MIN_STEPS = 10
@@ -59,7 +60,7 @@ def evaluate(
     plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses)
     agent = as_agent(model)
     with progress("Evaluating", n_steps, progress_bar) as on_progress:
-        return plan.run(agent, env, on_progress)
+        return as_evaluation(plan.run(agent, env, on_progress))
 
 
 @dataclass
@@ -89,8 +90,8 @@ class Plan:
             check_count("n_envs", self.n_envs)
         if self.seed is not None:
             check_count("seed", self.seed, 0)
-        self._seed = secrets.randbelow(2**31) if self.seed is None else int(self.seed)
-        make_critic(self.critic, 0.0, self._seed)
+        self.used_seed = secrets.randbelow(2**31) if self.seed is None else int(self.seed)
+        make_critic(self.critic, 0.0, self.used_seed)
 
     def check_size(self, encoder: Encoder) -> None:
         if self.n_steps * (width := encoder.width) > MAX_NUMBERS:
@@ -101,19 +102,19 @@ class Plan:
 
     def rehearse(self, agent: Agent, env: Any) -> None:
         """Open the environments and take a few steps, so that a mistake in the set-up shows now."""
-        with as_bystander(agent.policy, self._seed), open_environments(agent, env, 2, False) as (pool, view):
+        with as_bystander(agent.policy, self.used_seed), open_environments(agent, env, 2, False) as (pool, view):
             self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
-            Rollouts(agent, pool, encoder, True, self._seed).collect(2)
+            Rollouts(agent, pool, encoder, True, self.used_seed).collect(2)
 
-    def run(self, agent: Agent, env: Any, on_progress: Callable[[int], None] | None = None) -> Evaluation:
+    def run(self, agent: Agent, env: Any, on_progress: Callable[[int], None] | None = None) -> Record:
         began = time.perf_counter()
         deterministic, notes = audit.choose_deterministic(agent, self.deterministic)
         with (
-            as_bystander(agent.policy, self._seed),
+            as_bystander(agent.policy, self.used_seed),
             open_environments(agent, env, self.n_envs, self.subprocesses) as (pool, view),
         ):
             self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
-            rollouts = Rollouts(agent, pool, encoder, deterministic, self._seed)
+            rollouts = Rollouts(agent, pool, encoder, deterministic, self.used_seed)
             experience = rollouts.collect(self.n_steps, on_progress)
             experience.resets = rollouts.extra_starts(time.perf_counter() - began)
         experience.warnings += notes
@@ -128,7 +129,7 @@ class Plan:
         deterministic: bool,
         source: str,
         began: float,
-    ) -> Evaluation:
+    ) -> Record:
         """:param began: when the evaluation began, by ``time.perf_counter``"""
         gamma, notes = audit.choose_gamma(agent, self.gamma)
         if isinstance(self.critic, Critic) and self.critic.gamma not in (gamma, 0.99):
@@ -140,8 +141,8 @@ class Plan:
             notes += audit.clipping_warnings(encoder.view, experience.transitions.rewards)
 
         load_compiler()
-        with as_bystander(agent.policy, self._seed):  # a user's features may draw from the global generators
-            critic = make_critic(self.critic, gamma, self._seed)
+        with as_bystander(agent.policy, self.used_seed):  # a user's features may draw from the global generators
+            critic = make_critic(self.critic, gamma, self.used_seed)
             fit = cross_fit(critic, experience.transitions)
             kept = final_critic(critic, fit, self.refit)
             found = measure(experience, fit, no_audit)
@@ -156,26 +157,18 @@ class Plan:
             "deterministic": deterministic,
             "critic": describe(self.critic),
             "n_steps": int(self.n_steps),
-            "seed": self._seed,
+            "seed": self.used_seed,
         }
-        warnings = [*agent._warnings, *_below_training(agent, found.metrics), *notes, *found.warnings]
+        warnings = [*agent.warnings, *_below_training(agent, found.metrics), *notes, *found.warnings]
         metrics = found.metrics | {"seconds": time.perf_counter() - began}
-        return Evaluation(
-            metrics,
-            found.omitted,
-            warnings,
-            settings,
-            package_versions(),
-            found.samples,
-            (encoder, kept),
-        )
+        return Record(metrics, found.omitted, warnings, settings, package_versions(), found.samples, (encoder, kept))
 
 
 def _below_training(agent: Agent, metrics: dict[str, float]) -> list[str]:
     """A file cannot show every wrapper that training had, but a policy that lacks one tends to fail."""
-    if agent._training_return is None or "mean_reward" not in metrics:
+    if agent.training_return is None or "mean_reward" not in metrics:
         return []
-    lowest, mean = agent._training_return
+    lowest, mean = agent.training_return
     if metrics["mean_reward"] >= lowest - (mean - lowest) - 0.1 * abs(mean):
         return []
     return [

@@ -46,11 +46,7 @@ class Transitions:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Transitions":
         return Transitions(
-            self.obs[rows],
-            self.rewards[rows],
-            self.next_obs[rows],
-            self.terminated[rows],
-            self.truncated[rows],
+            self.obs[rows], self.rewards[rows], self.next_obs[rows], self.terminated[rows], self.truncated[rows]
         )
 
 

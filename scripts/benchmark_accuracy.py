@@ -20,13 +20,13 @@ from stable_baselines3 import PPO
 from sb3_adatd import TD, DivergenceError, InputError, LinearCritic, evaluate, load_agent
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.acting import Actor
-from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.environments import open_environments
-from sb3_adatd.agents.rollouts import Rollouts
 from sb3_adatd.agents.view import PLAIN, Normalize
 from sb3_adatd.envs import RandomMDP
 from sb3_adatd.experience import Experience
+from sb3_adatd.rollouts.collecting import Rollouts
+from sb3_adatd.simulators.opening import open_environments
 
 TD_STEPS = (0.03, 0.1, 0.3, 1.0)
 
@@ -51,7 +51,7 @@ class Case:
 
     def load(self) -> Agent:
         torch.set_num_threads(1)
-        return load_agent(self.path, self.env)
+        return as_agent(load_agent(self.path, self.env))
 
     def evaluate(self, agent: Agent, seed: int, **options: Any) -> Any:
         return evaluate(agent, gamma=self.gamma, deterministic=self.deterministic, seed=seed, **options)
@@ -71,7 +71,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
     torch.set_num_threads(1)
     for env in (f"{name}-v{int(version) + later}" for later in range(3)):  # the nearest that is not retired
         try:
-            agent = load_agent(path, env)
+            agent = as_agent(load_agent(path, env))
             copyable = not isinstance(agent.env().unwrapped, gym.utils.EzPickle)
             break
         except InputError as error:
@@ -87,7 +87,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
     obs, value = truth.table(5 * n_states if deterministic else n_states, 32)
     case = Case(path, env, gamma, deterministic, obs, value, None, None, None)
     if audit.why_no_audit(agent, gamma, deterministic) is None:
-        slots, normalize = np.arange(len(obs)), agent._view.first(Normalize)
+        slots, normalize = np.arange(len(obs)), agent.view.first(Normalize)
         actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
         own = np.asarray(actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values)
         own = own * (normalize.reward_scale if normalize else 1.0)
@@ -145,7 +145,7 @@ def rescaled_row(case: Case, n_seeds: int) -> dict[str, Any]:
         agent = case.load()
         make, scale = agent.env, np.ones(case.obs.shape[1])
         scale[0] = first_scale
-        agent._view.steps.insert(0, Normalize({PLAIN: 0 * scale}, {PLAIN: scale}, np.inf))
+        agent.view.steps.insert(0, Normalize({PLAIN: 0 * scale}, {PLAIN: scale}, np.inf))
         space = gym.spaces.Box(-np.inf, np.inf, scale.shape, np.float64)
 
         def env() -> gym.Env:

@@ -22,7 +22,7 @@ def in_own_folder(tmp_path, monkeypatch):
 def with_no_clock():
     """Extra resets stop at a deadline. Tests compare values exactly, which a slow machine must not upset."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sb3_adatd.agents.rollouts._MIN_RESET_SECONDS", float("inf"))
+        patch.setattr("sb3_adatd.rollouts.collecting._MIN_RESET_SECONDS", float("inf"))
         yield
 
 

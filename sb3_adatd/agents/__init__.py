@@ -1,1 +1,1 @@
-"""Everything that knows Stable-Baselines3: loading agents, acting, and collecting their experience."""
+"""An agent: what it sees, how it acts, and what its own critic means."""

@@ -32,7 +32,7 @@ class Actor:
     def __init__(self, agent: Agent, deterministic: bool, n_slots: int, rng: np.random.Generator) -> None:
         self._agent, self._deterministic, self._rng = agent, deterministic, rng
         self._policy: Any = agent.policy
-        self._family, self._device = agent._family, agent.policy.device
+        self._family, self._device = agent.family, agent.policy.device
         self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(self._policy))
         self._quantiles = "QRDQNPolicy" in lineage(type(self._policy))
         self._own_choice = overrides(self._policy, "_predict")
@@ -58,7 +58,7 @@ class Actor:
             self._lstm[:, :, slots] = 0
         if self._noise is not None:
             # In training an episode begins anywhere between two resamplings.
-            self._phase[slots] = self._rng.integers(self._agent._noise_period or 1, size=len(slots))
+            self._phase[slots] = self._rng.integers(self._agent.noise_period or 1, size=len(slots))
 
     def memory(self, slots: np.ndarray) -> np.ndarray | None:
         """The actor's LSTM state, which is part of the state whose value we want."""
@@ -94,7 +94,7 @@ class Actor:
 
     def _use_noise(self, noise: torch.Tensor, slots: np.ndarray, ages: np.ndarray) -> None:
         due = ages == 0
-        if period := self._agent._noise_period:
+        if period := self._agent.noise_period:
             due |= (ages + self._phase[slots]) % period == 0
         if due.any():
             noise[slots[due]] = torch.randn_like(noise[slots[due]]) * self._noise_std
@@ -135,7 +135,7 @@ class Actor:
         _check_outputs(q)
         actions = q.argmax(axis=1) if own_actions is None else own_actions
         if not self._deterministic:  # a coin for each environment, where DQN.predict tosses one for all
-            explore = self._rng.random(len(q)) < self._agent._exploration_rate
+            explore = self._rng.random(len(q)) < self._agent.exploration_rate
             actions = np.where(explore, self._rng.integers(q.shape[1], size=len(q)), actions)
         return Choice(actions, q[np.arange(len(q)), actions])
 
@@ -156,7 +156,7 @@ class Actor:
         options: dict[str, Any] = {"action_masks": masks} if self.needs_masks else {}
         if self._lstm is not None:
             options.update(state=tuple(_numpy(self._lstm[:2, :, slots])), episode_start=ages == 0)
-        predict = self._agent._predict or self._policy.predict
+        predict = self._agent.predict or self._policy.predict
         actions, state = predict(shown.get(PLAIN, shown), deterministic=self._deterministic, **options)
         if self._lstm is not None:
             self._lstm[:2, :, slots] = torch.as_tensor(np.stack(state), device=self._device)

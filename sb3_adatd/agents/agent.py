@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 
-from sb3_adatd.agents.encoding import parts_of
-from sb3_adatd.agents.view import View, as_batch
+from sb3_adatd.agents.view import View, as_batch, parts_of, peel
 from sb3_adatd.errors import InputError
 
 
@@ -61,7 +60,7 @@ def is_plain_categorical(policy: Any) -> bool:
 
 
 @dataclass
-class Agent:
+class LoadedAgent:
     """
     What ``load_agent`` returns, and ``evaluate`` takes as its ``model``.
 
@@ -76,24 +75,37 @@ class Agent:
     policy: BasePolicy
     gamma: float | None
     num_timesteps: int
+    env: Any
+    name: str | None
+    _agent: "Agent" = field(repr=False)
+
+
+@dataclass(repr=False)
+class Agent:
+    """:param predict: the agent's own way to act, where it is not SB3's"""
+
+    algo: str
+    policy: BasePolicy
+    gamma: float | None
+    num_timesteps: int
     env: Any = None
     name: str | None = None
-    _view: View = field(default_factory=View, repr=False)
-    _predict: Callable[..., Any] | None = field(default=None, repr=False)
-    _exploration_rate: float = field(default=0.0, repr=False)
-    _entropy_coef: float = field(default=0.0, repr=False)
-    _noise_period: int | None = field(default=None, repr=False)
-    _needs_statistics: bool = field(default=False, repr=False)
-    _is_live: bool = field(default=False, repr=False)
-    _training_return: tuple[float, float] | None = field(default=None, repr=False)
-    _warnings: list[str] = field(default_factory=list, repr=False)
+    view: View = field(default_factory=View)
+    predict: Callable[..., Any] | None = None
+    exploration_rate: float = 0.0
+    entropy_coef: float = 0.0
+    noise_period: int | None = None
+    needs_statistics: bool = False
+    is_live: bool = False
+    training_return: tuple[float, float] | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
-    def _family(self) -> Family:
-        return self._policy_family if self._predict is None else Family.NO_CRITIC
+    def family(self) -> Family:
+        return self.policy_family if self.predict is None else Family.NO_CRITIC
 
     @property
-    def _policy_family(self) -> Family:
+    def policy_family(self) -> Family:
         return next((_FAMILIES[n] for n in lineage(type(self.policy)) if n in _FAMILIES), Family.NO_CRITIC)
 
 
@@ -110,19 +122,20 @@ def agent_from(algo: str, policy: BasePolicy, attributes: Mapping[str, Any], **f
         policy,
         None if gamma is None else float(gamma),
         int(attributes.get("num_timesteps") or 0),
-        _exploration_rate=float(attributes.get("exploration_rate") or 0.0),
-        _entropy_coef=entropy_coef,
-        _noise_period=_noise_period(attributes),
+        exploration_rate=float(attributes.get("exploration_rate") or 0.0),
+        entropy_coef=entropy_coef,
+        noise_period=_noise_period(attributes),
         **fields,
     )
 
 
 def as_agent(model: Any) -> Agent:
     """Take a live model as it stands now. Its policy is shared, not copied."""
-    from sb3_adatd.agents.environments import peel
-
     if isinstance(model, Agent):
         return model
+    if isinstance(model, LoadedAgent):  # whose fields the user may have changed
+        public = dict(vars(model))
+        return replace(public.pop("_agent"), **public)
     if not isinstance(model, BaseAlgorithm):
         raise InputError(
             f"model must be a Stable-Baselines3 model or the result of load_agent(path), not a {type(model).__name__}."
@@ -137,10 +150,10 @@ def as_agent(model: Any) -> Agent:
         policy,
         vars(model),
         env=env,
-        _view=View() if env is None else peel(env)[1],
-        _is_live=True,
-        _predict=model.predict if own_predict else None,
-        _needs_statistics=shows_normalisation(vars(model), policy.observation_space, off_policy),
+        view=View() if env is None else peel(env)[1],
+        is_live=True,
+        predict=model.predict if own_predict else None,
+        needs_statistics=shows_normalisation(vars(model), policy.observation_space, off_policy),
     )
 
 

@@ -19,8 +19,8 @@ def choose_gamma(agent: Agent, gamma: float | None) -> tuple[float, list[str]]:
 def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool, list[str]]:
     """Whether to act without sampling, and what the user should be told of it."""
     if deterministic is None:
-        return agent._policy_family not in _SAMPLED, []
-    cannot_sample = agent._family is Family.DETERMINISTIC or "ARSPolicy" in lineage(type(agent.policy))
+        return agent.policy_family not in _SAMPLED, []
+    cannot_sample = agent.family is Family.DETERMINISTIC or "ARSPolicy" in lineage(type(agent.policy))
     if cannot_sample and not deterministic:
         return True, [f"{agent.algo}'s policy has no randomness of its own, so it acted deterministically."]
     return bool(deterministic), []
@@ -28,13 +28,13 @@ def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool
 
 def why_no_audit(agent: Agent, gamma: float, deterministic: bool) -> str | None:
     """Why the agent's critic cannot be held against the returns of this evaluation, or ``None`` if it can."""
-    if agent._predict is not None:
+    if agent.predict is not None:
         return "the agent acts through its own predict method, which its critic may not describe"
-    if agent._family is Family.NO_CRITIC or agent.gamma is None:
+    if agent.family is Family.NO_CRITIC or agent.gamma is None:
         return f"{agent.algo} has no critic"
     if not np.isclose(gamma, agent.gamma, rtol=0, atol=1e-7):
         return f"the agent's critic is for γ = {agent.gamma:g}, not {gamma:g}"
-    if deterministic == (agent._family in _SAMPLED):
+    if deterministic == (agent.family in _SAMPLED):
         own, other = ("sampled", "deterministic") if deterministic else ("greedy", "exploring")
         return f"the agent's critic describes its {own} policy, not the {other} one"
     return None

@@ -10,16 +10,11 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch
+from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import check_finite
 
 _IMAGES_PER_BATCH = 256
-
-
-def parts_of(space: spaces.Space) -> dict[str, Any]:
-    """A space by key, as a ``Batch`` holds it."""
-    return dict(space.spaces) if isinstance(space, spaces.Dict) else {PLAIN: space}
 
 
 def as_tensors(shown: Batch, device: torch.device) -> Any:

@@ -10,10 +10,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common import vec_env
 
 #: Observations of several environments, by key. A space that is no ``Dict`` has the one key ``PLAIN``.
 Batch = dict[str, np.ndarray]
 PLAIN = ""
+
+
+def parts_of(space: spaces.Space) -> dict[str, Any]:
+    """A space by key, as a ``Batch`` holds it."""
+    return dict(space.spaces) if isinstance(space, spaces.Dict) else {PLAIN: space}
 
 
 def as_batch(observations: Any) -> Batch:
@@ -141,3 +148,20 @@ def ages_of(frames: Batch) -> np.ndarray:
     """How many earlier frames each stack holds, read from its leading zeros."""
     filled = np.any([x.reshape(*x.shape[:2], -1).any(axis=2) for x in frames.values()], axis=0)
     return np.logical_or.accumulate(filled, axis=1)[:, :-1].sum(axis=1)
+
+
+def peel(venv: vec_env.VecEnv) -> tuple[vec_env.VecEnv, View]:
+    """Take off the outer wrappers that we know. Return what is left, and those wrappers as a view."""
+    steps: list[Any] = []
+    while isinstance(venv, vec_env.VecEnvWrapper):
+        if type(venv) is vec_env.VecNormalize:
+            steps.append(Normalize.of(venv))
+        elif type(venv) is vec_env.VecFrameStack and not any(isinstance(step, Stack) for step in steps):
+            stacks = getattr(venv.stacked_obs, "sub_stacked_observations", {PLAIN: venv.stacked_obs})
+            steps.append(Stack(venv.stacked_obs.n_stack, {key: s.channels_first for key, s in stacks.items()}))
+        elif type(venv) is vec_env.VecTransposeImage:
+            steps += [] if venv.skip else [Transpose(list(getattr(venv, "image_space_keys", [PLAIN])))]
+        elif type(venv) not in (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder):
+            break
+        venv = venv.venv
+    return venv, View(steps[::-1])

@@ -169,7 +169,7 @@ class Critic(BaseEstimator, ABC):
     def _is_auto(self) -> bool:
         return self._rule.eta == "auto"
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_number("gamma", self.gamma, 0, 1)
         check_number("lam", self.lam, 0, 1)
         check_count("batch_size", self.batch_size)
@@ -179,7 +179,7 @@ class Critic(BaseEstimator, ABC):
             raise InputError(f"rule must be AdaTD(...), TD(...), ALRR(...) or None, not {self.rule!r}.")
 
     def _check(self, transitions: Transitions) -> None:
-        self._check_settings()
+        self.check_settings()
         if not isinstance(transitions, Transitions) or not len(transitions):
             raise InputError("A critic learns from Transitions(...) with at least one row.")
 

@@ -45,20 +45,15 @@ class AutoCritic(BaseEstimator):
     """
 
     def __init__(
-        self,
-        *,
-        rule: Rule | None = None,
-        gamma: float = 0.99,
-        lam: float = 0.97,
-        random_state: int | None = 0,
+        self, *, rule: Rule | None = None, gamma: float = 0.99, lam: float = 0.97, random_state: int | None = 0
     ) -> None:
         self.rule = rule
         self.gamma = gamma
         self.lam = lam
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        LinearCritic(**self.get_params())._check_settings()
+    def check_settings(self) -> None:
+        LinearCritic(**self.get_params()).check_settings()
 
     def fit(self, transitions: Transitions, y: None = None) -> "AutoCritic":
         # With too few episodes to spare any, all are learned from and the critics get equal shares.

@@ -52,8 +52,8 @@ class LinearCritic(Critic):
         self.n_passes = n_passes
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
         if isinstance(self.features, str):
             check_name(self.features)
         elif self.features is not None and not hasattr(self.features, "transform"):

@@ -55,8 +55,8 @@ class MLPCritic(Critic):
         self.dtype = dtype
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
         if isinstance(self.rule, ALRR):
             raise InputError("ALRR is a rule for linear critics. Give MLPCritic AdaTD or TD.")
         if not isinstance(self.net_arch, list | tuple):
@@ -77,10 +77,7 @@ class MLPCritic(Critic):
         rng = np.random.default_rng(self.random_state)
         parts = []
         for n_in, n_out in self._shapes():
-            parts += [
-                rng.normal(0, math.sqrt(2 / n_in), n_in * n_out),
-                rng.uniform(-1, 1, n_out) / math.sqrt(n_in),
-            ]
+            parts += [rng.normal(0, math.sqrt(2 / n_in), n_in * n_out), rng.uniform(-1, 1, n_out) / math.sqrt(n_in)]
         parts[-2][:] = parts[-1][:] = 0
         self.coef_ = np.concatenate(parts, dtype=self.dtype)
         self._first = self.coef_.copy()

@@ -26,7 +26,7 @@ KINDS = tuple(_OPTIONS)
 def make_critic(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
     """An unfitted critic for this γ, with its settings checked. The user's own object is left untouched."""
     critic = copy.deepcopy(spec).set_params(gamma=gamma) if isinstance(spec, Critic) else _named(spec, gamma, seed)
-    critic._check_settings()
+    critic.check_settings()
     return critic
 
 
@@ -58,5 +58,5 @@ def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
     features: Any = kind
     if tiles := {key: options.pop(key) for key in _TILES if key in options}:
         features = TileCoder(**tiles, random_state=seed % 2**32)
-        features._check_settings()
+        features.check_settings()
     return LinearCritic(features, batch_size=options.pop("batch_size", 8), **options)

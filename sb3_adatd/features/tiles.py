@@ -44,7 +44,7 @@ class TileCoder(TransformerMixin, BaseEstimator):
         self.max_dimensions = max_dimensions
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         for name in ("n_tilings", "max_dimensions", "max_features"):
             check_count(name, getattr(self, name))
         if self.n_tiles is not None:
@@ -53,7 +53,7 @@ class TileCoder(TransformerMixin, BaseEstimator):
             raise InputError(f"max_features must be at least n_tilings, which is {self.n_tilings}.")
 
     def fit(self, X: Any, y: Any = None) -> "TileCoder":
-        self._check_settings()
+        self.check_settings()
         X = validate_data(self, X, dtype=np.float64)
         self.low_, high = X.min(axis=0), X.max(axis=0)
         self.span_ = np.where(high > self.low_, high - self.low_, 1.0)

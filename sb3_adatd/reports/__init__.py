@@ -1,1 +1,1 @@
-"""An ``Evaluation`` as text, figures, TensorBoard events and files."""
+"""Text, figures and TensorBoard events, drawn from plain data."""

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sb3_adatd.result import Evaluation
+from sb3_adatd.scoring.record import Record
 
 _Samples = dict[str, np.ndarray]
 _CRITIC, _AGENT, _RETURN = "#0072b2", "#d55e00", "#222222"
@@ -26,8 +26,8 @@ class _Figures(dict[str, Figure]):
         display(*self.values())
 
 
-def draw_all(result: Evaluation) -> dict[str, Figure]:
-    samples = result._samples
+def draw_all(result: Record) -> dict[str, Figure]:
+    samples = result.samples
     painters = {
         "critic_vs_returns": _critic_vs_returns if len(samples["scored_values"]) else None,
         "episode": _episode,
@@ -43,7 +43,7 @@ def draw_all(result: Evaluation) -> dict[str, Figure]:
     return figures
 
 
-def as_pngs(result: Evaluation) -> dict[str, bytes]:
+def as_pngs(result: Record) -> dict[str, bytes]:
     return {name: figure._repr_png_() for name, figure in draw_all(result).items()}  # type: ignore[attr-defined]
 
 

@@ -3,10 +3,10 @@
 from stable_baselines3.common.logger import DISABLED, KVWriter, Logger, TensorBoardOutputFormat
 
 from sb3_adatd.reports.tensorboard import scalars, summary_of
-from sb3_adatd.result import Evaluation
+from sb3_adatd.scoring.record import Record
 
 
-def write_to_logger(logger: Logger, result: Evaluation, with_figures: bool) -> None:
+def write_to_logger(logger: Logger, result: Record, with_figures: bool) -> None:
     """Go straight to the formats, since ``logger.dump`` would flush the agent's pending values at our timestep."""
     if logger.level == DISABLED:
         return

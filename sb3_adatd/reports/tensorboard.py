@@ -15,14 +15,14 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 from sb3_adatd._collector import collector_paused
 from sb3_adatd.reports.terminal import file_name
-from sb3_adatd.result import Evaluation
+from sb3_adatd.scoring.record import Record
 
 
-def scalars(result: Evaluation) -> dict[str, float]:
+def scalars(result: Record) -> dict[str, float]:
     return {f"adatd/{key}": value for key, value in result.metrics.items()}
 
 
-def summary_of(result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | None = None) -> Summary:
+def summary_of(result: Record, with_figures: bool, pngs: dict[str, bytes] | None = None) -> Summary:
     """:param pngs: the figures, if they have been drawn already"""
     if with_figures and not pngs:
         with collector_paused():
@@ -30,7 +30,7 @@ def summary_of(result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | 
 
         pngs = as_pngs(result)
     values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result).items()]
-    values.append(Summary.Value(tag="adatd/td_errors", histo=_histogram(result._samples["td_errors"])))
+    values.append(Summary.Value(tag="adatd/td_errors", histo=_histogram(result.samples["td_errors"])))
     for name, png in (pngs or {}).items():
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
@@ -41,7 +41,7 @@ def summary_of(result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | 
     return Summary(value=values)
 
 
-def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, bytes]]]) -> None:
+def write_curve(folder: Path, results: Sequence[tuple[Record, dict[str, bytes]]]) -> None:
     """
     Write results with their figures as one run, each at its agent's timestep, unless it is there already.
 
@@ -49,7 +49,7 @@ def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, byte
     """
     from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-    runs: dict[Path, dict[int, tuple[Evaluation, dict[str, bytes]]]] = {}
+    runs: dict[Path, dict[int, tuple[Record, dict[str, bytes]]]] = {}
     for number, (result, pngs) in enumerate(results, 1):
         settings, run = result.settings, folder
         same_kind = all(settings[key] == results[0][0].settings[key] for key in ("algo", "env", "gamma"))

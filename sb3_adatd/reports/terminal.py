@@ -12,8 +12,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from sb3_adatd.comparison import Ranking, Standing, rank
-from sb3_adatd.result import Evaluation
+from sb3_adatd.scoring.ranking import Ranking, Standing, rank
+from sb3_adatd.scoring.record import Record
 
 
 def plain(text: object) -> str:
@@ -31,7 +31,7 @@ def as_text(renderable: RenderableType) -> str:
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def report(result: Evaluation) -> RenderableType:
+def report(result: Record) -> RenderableType:
     s, m = result.settings, result.metrics
     title = f"{s['algo']} on {s['env']} after {s['num_timesteps']:,} timesteps"
     actions = "deterministic actions" if s["deterministic"] else "sampled actions"
@@ -64,7 +64,7 @@ def report(result: Evaluation) -> RenderableType:
     return Group(Text(plain(title), "bold"), *heading, table, *warnings)
 
 
-def comparison(results: Sequence[Evaluation]) -> RenderableType:
+def comparison(results: Sequence[Record]) -> RenderableType:
     paths = [Path(result.settings["name"]).absolute() for result in results]
     common = os.path.commonpath([path.parent for path in paths])
     names = {id(result): os.path.relpath(path, common) for result, path in zip(results, paths, strict=True)}
@@ -86,9 +86,9 @@ def _ranked(ranking: Ranking, names: dict[int, str]) -> list[RenderableType]:
     key, standings = ranking
     first = standings[0].result
     where = first.settings["env"] + (f" ({details})" if (details := first.settings["env_details"]) else "")
-    same_gamma = len({standing.result.gamma for standing in standings}) == 1
+    same_gamma = len({standing.result.settings["gamma"] for standing in standings}) == 1
     how = {
-        "value": f"ranked by the value of the start states at γ = {first.gamma:g}",
+        "value": f"ranked by the value of the start states at γ = {first.settings['gamma']:g}",
         "mean_reward": "ranked by episode reward, since their γ differ (--gamma sets one)",
         None: "not ranked, since their γ differ and some have no mean reward (--gamma sets one)",
     }[key]
@@ -100,19 +100,15 @@ def _ranked(ranking: Ranking, names: dict[int, str]) -> list[RenderableType]:
     for place, standing in enumerate(standings, 1):
         result = standing.result
         numbers = [_number(result, key) for key in ("value", "mean_reward", "return_rmse", "agent_bias")]
-        numbers[0] += "" if same_gamma else f" (γ {result.gamma:g})"
-        acting = "deterministic" if result.deterministic else "sampled"
+        numbers[0] += "" if same_gamma else f" (γ {result.settings['gamma']:g})"
+        acting = "deterministic" if result.settings["deterministic"] else "sampled"
         name = f"{names[id(result)]} ({result.settings['algo']}, {acting})"
-        if all(one.result.deterministic == result.deterministic for one in standings):
+        if all(one.result.settings["deterministic"] == result.settings["deterministic"] for one in standings):
             name = names[id(result)]
         against = "" if key is None else "best" if place == 1 else _against(standing)
         table.add_row(*(Text(plain(cell)) for cell in (place if key else "", name, *numbers, against)))
     note = "Differences are paired over the same start states; their intervals hold together at 95%."
-    return [
-        Text(plain(f"{where}, {how}"), "bold"),
-        table,
-        *([Text(note)] if key and len(standings) > 1 else []),
-    ]
+    return [Text(plain(f"{where}, {how}"), "bold"), table, *([Text(note)] if key and len(standings) > 1 else [])]
 
 
 def _against(standing: Standing) -> str:
@@ -130,7 +126,7 @@ def _round(x: float, width: float = 0.0) -> str:
     return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:.{digits}g}"
 
 
-def _number(result: Evaluation, key: str) -> str:
+def _number(result: Record, key: str) -> str:
     m = result.metrics
     if key not in m:
         return "-"
@@ -138,19 +134,19 @@ def _number(result: Evaluation, key: str) -> str:
     return sign + _round(m[key], m.get(f"{key}_high", 0) - m.get(f"{key}_low", 0))
 
 
-def _interval(result: Evaluation, key: str) -> str:
+def _interval(result: Record, key: str) -> str:
     if f"{key}_low" not in result.metrics:
         return f"no interval: {result.omitted.get(f'{key}_low')}"
     low, high = result.metrics[f"{key}_low"], result.metrics[f"{key}_high"]
     return f"95% interval {_round(low, high - low)} to {_round(high, high - low)}"
 
 
-def _verdict(result: Evaluation) -> str:
+def _verdict(result: Record) -> str:
     if "agent_bias" not in result.metrics:
         return ""
     error = f"its error on returns is {_number(result, 'agent_rmse')}"
-    if "bias_interval" not in result._samples:
+    if "bias_interval" not in result.samples:
         return f"too few episodes to be sure; {error}"
-    low, high = result._samples["bias_interval"]
+    low, high = result.samples["bias_interval"]
     verdict = "it overestimates" if low > 0 else "it underestimates" if high < 0 else "within noise of none"
     return f"{verdict}; {error}"

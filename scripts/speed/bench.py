@@ -9,11 +9,11 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_adatd import Transitions, load_agent
-from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.bystander import as_bystander
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.environments import open_environments
-from sb3_adatd.agents.rollouts import Rollouts
+from sb3_adatd.rollouts.collecting import Rollouts
+from sb3_adatd.simulators.opening import open_environments
 
 Row = tuple[str, str, str, str]  # what, the ratio, its target, the timings behind it
 N_STEPS = 50_000
@@ -33,7 +33,7 @@ class Bench:
         return path
 
     def agent(self, env: str) -> Agent:
-        return load_agent(self.path(env), env)
+        return as_agent(load_agent(self.path(env), env))
 
     def medians(self, *runs: Callable[[], float]) -> list[float]:
         """The runs take turns, so that a slow spell of the machine falls on all of them."""

@@ -21,7 +21,7 @@ ENVS = {"CartPole-v1": 4.0, "MountainCar-v0": 4.0, "Acrobot-v1": 2.5}
 def sb3_rate(agent: Agent, n_envs: int, n_episodes: int) -> float:
     """Every step that ``evaluate_policy`` takes counts for it, also those of episodes that it then drops."""
     venv: Any = make_vec_env(agent.env.env_id, n_envs, seed=0)
-    if normalize := agent._view.first(Normalize):
+    if normalize := agent.view.first(Normalize):
         venv = VecNormalize(venv, training=False, norm_reward=False)
         venv.obs_rms.mean, venv.obs_rms.var = normalize.mean[PLAIN], normalize.std[PLAIN] ** 2
     policy: Any = agent.policy

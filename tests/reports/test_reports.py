@@ -6,9 +6,10 @@ from stable_baselines3 import PPO
 from tensorboard.plugin_util import markdown_to_safe_html
 
 from sb3_adatd import evaluate
-from sb3_adatd.comparison import rank
 from sb3_adatd.reports.tensorboard import summary_of
-from sb3_adatd.reports.terminal import as_text, comparison
+from sb3_adatd.reports.terminal import as_text, comparison, report
+from sb3_adatd.results.evaluation import record_of
+from sb3_adatd.scoring.ranking import rank
 
 NAME = "[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c"
 
@@ -17,7 +18,7 @@ def variant(result, name, shift=0.0, **settings):
     samples = result._samples | {"episode_values": result._samples["episode_values"] + shift}
     metrics = result.metrics | {"value": result.metrics["value"] + np.mean(shift)}
     settings = result.settings | {"name": name} | settings
-    return dataclasses.replace(result, metrics=metrics, settings=settings, _samples=samples)
+    return dataclasses.replace(record_of(result), metrics=metrics, settings=settings, samples=samples)
 
 
 def test_pairing_finds_a_gap_far_smaller_than_the_intervals(result):
@@ -33,14 +34,14 @@ def test_pairing_finds_a_gap_far_smaller_than_the_intervals(result):
 
 
 def test_value_ranks_only_where_gamma_and_the_environment_agree(result):
-    assert [ranking.key for ranking in rank([result, variant(result, "b")])] == ["value"]
-    assert [ranking.key for ranking in rank([result, variant(result, "b", gamma=0.9)])] == ["mean_reward"]
-    assert len(rank([result, variant(result, "b", env_details="g=2")])) == 2
+    assert [ranking.key for ranking in rank([record_of(result), variant(result, "b")])] == ["value"]
+    assert [ranking.key for ranking in rank([record_of(result), variant(result, "b", gamma=0.9)])] == ["mean_reward"]
+    assert len(rank([record_of(result), variant(result, "b", env_details="g=2")])) == 2
 
 
 def test_names_stay_plain_text(result):
     named = variant(result, NAME)
-    assert r"[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c" in str(named)
+    assert r"[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c" in as_text(report(named))
     assert "[bold]a[/x]" in as_text(comparison([named, variant(result, "other")]))
     (text,) = [value.tensor.string_val[0] for value in summary_of(named, False).value if value.tag == "adatd/report"]
     assert "**b** &lt;img src=x&gt;" in markdown_to_safe_html(text)

@@ -1,0 +1,29 @@
+"""The command ``sb3-adatd``. Nothing heavy is imported until it has work to do."""
+
+import sys
+from collections.abc import Sequence
+
+from sb3_adatd.cli.arguments import make_parser
+from sb3_adatd.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return the exit status: 2 for a user's mistake, 1 for any other failure, 130 after Ctrl-C."""
+    args = make_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # not every terminal has a γ
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        if args.command == "demo":
+            from sb3_adatd.cli.demo import run_demo
+
+            return run_demo(args.folder, args.timesteps, main)
+        from sb3_adatd.cli.batch import run_batch
+
+        return run_batch(args)
+    except InputError as error:
+        print(f"sb3-adatd: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("sb3-adatd: interrupted", file=sys.stderr)
+        return 130

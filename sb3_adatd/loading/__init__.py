@@ -1,0 +1,1 @@
+"""Zips, statistics and RL Zoo folders, read without running code."""

@@ -1,0 +1,1 @@
+"""What a user keeps: results and their files."""

@@ -1,0 +1,1 @@
+"""Collecting experience, from a pool or from training."""

@@ -1,0 +1,1 @@
+"""From a critic and its transitions to the numbers that are reported, on arrays alone."""

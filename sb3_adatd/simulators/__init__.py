@@ -1,0 +1,1 @@
+"""The user's environments: made, copied and pooled."""

@@ -1,0 +1,194 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+from sb3_contrib import QRDQN
+from stable_baselines3 import DQN, PPO, SAC
+
+from sb3_adatd import Evaluation
+from sb3_adatd.cli import main
+from tests.toys import curve
+
+QUICK = ["--env", "CartPole-v1", "--n-steps", "400"]
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*args):
+        status = main(["evaluate", *map(str, args)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def checkpoints():
+    model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, seed=0)
+    for _ in range(3):
+        model.learn(64, reset_num_timesteps=False).save(f"run é/model_{model.num_timesteps}_steps")
+    return Path("run é")
+
+
+def numbers(out):
+    return [(line["path"], line["metrics"] | {"seconds": 0}) for line in map(json.loads, out.splitlines())]
+
+
+def python(*args, **options):
+    return subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, **options)
+
+
+@pytest.mark.parametrize(("algo", "env"), [(PPO, "CartPole-v1"), (DQN, "CartPole-v1"), (SAC, "Pendulum-v1")])
+def test_it_evaluates_a_fresh_agent_with_each_critic(run, algo, env):
+    algo("MlpPolicy", env, **({"n_steps": 128} if algo is PPO else {})).learn(110).save("model")
+    for critic in ("tile", "rbf", "mlp"):
+        status, out, err = run("model", "--env", env, "--critic", critic, "--n-steps", 600)
+        assert (status, err) == (0, "")
+        assert out.startswith(f"{algo.__name__} on {env}")
+        assert f"critic {critic}" in out
+        assert "Value of the start states" in out
+
+
+def test_flags_reach_the_evaluation(run, ppo_file):
+    flags = ["--gamma", 0.9, "--lam", 0.5, "--eta", "3e-1", "--deterministic", "--seed", 7, "--json"]
+    line = json.loads(
+        run(ppo_file, *QUICK, *flags, "--env-kwargs", "max_episode_steps=5", "sutton_barto_reward:False")[1]
+    )
+    expected = {"gamma": 0.9, "critic": "auto (eta=0.3, lam=0.5)", "deterministic": True, "seed": 7}
+    assert expected.items() <= line["settings"].items()
+    assert line["metrics"]["mean_reward"] == 5
+
+
+def test_json_is_alone_on_standard_output_beside_a_talkative_environment(ppo_file):
+    Path("mine.py").write_text(
+        "import os, gymnasium\nprint('hello')\nos.write(1, b'from C')\n"
+        "gymnasium.register('Mine-v0', 'gymnasium.envs.classic_control:CartPoleEnv')"
+    )
+    program = Path(sys.executable).with_name("sb3-adatd")
+    done = python(program, "evaluate", ppo_file, "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json")
+    assert json.loads(done.stdout)["settings"]["env"] == "Mine-v0"
+    assert "hello" in done.stderr
+
+
+def test_checkpoints_become_one_curve_and_a_second_run_skips_them(run, checkpoints):
+    command = [checkpoints, *QUICK, "--json", "--output", "out", "--tensorboard-log", "tb"]
+    first = run(*command)[1]
+    values = [pytest.approx(metrics["value"]) for _, metrics in numbers(first)]
+    files = {path: path.stat().st_mtime_ns for path in Path("out").iterdir()}
+    assert len(list(Path("out").glob("*.episode.png"))) == 3
+    assert sorted(Evaluation.load(path).settings["num_timesteps"] for path in Path("out").glob("*.zip")) == [
+        64,
+        128,
+        192,
+    ]
+
+    assert run(*command) == (0, first, "Skipping 3 of 3, already done in out.\n")
+    assert files == {path: path.stat().st_mtime_ns for path in Path("out").iterdir()}
+    assert curve("tb", "adatd/value") == list(zip([64, 128, 192], values, strict=True))
+
+    shutil.copy(checkpoints / "model_64_steps.zip", checkpoints / "model_192_steps.zip")
+    assert "Skipping 2 of 3" in run(*command)[2]
+    assert "Skipping" not in run(checkpoints / "model_64_steps", *command[1:], "--seed", 1)[2]
+
+
+def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run, checkpoints):
+    (checkpoints / "model_100_steps.zip").write_text("not a model")
+    status, alone, err = run(checkpoints, *QUICK, "--json")
+    assert (status, len(numbers(alone))) == (2, 3)
+    assert "model_100_steps.zip is not a zip file" in err
+    done = python("-m", "sb3_adatd", "evaluate", checkpoints, *QUICK, "--json", "--jobs", 2)
+    assert (done.returncode, numbers(done.stdout)) == (2, numbers(alone))
+    status, out, _ = run(checkpoints, *QUICK, "--json", "--jobs", 2)  # torch has run here, so these are not forks
+    assert (status, numbers(out)) == (2, numbers(alone))
+    with LocalCluster(
+        host="127.0.0.1",
+        n_workers=1,
+        threads_per_worker=2,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        status, out, _ = run(checkpoints, *QUICK, "--json", "--scheduler", cluster.scheduler_address)
+    assert (status, numbers(out)) == (2, numbers(alone))
+
+
+def test_several_agents_are_ranked(run, checkpoints):
+    out = run(checkpoints, *QUICK)[1]
+    assert "ranked by the value" in out
+    assert out.count("within noise") == 2
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (["missing.zip"], "No such file"),
+        (["empty.zip"], "is empty"),
+        (["cut.zip"], "cut off"),
+        (["foreign.zip"], "not a model saved by"),
+        (["model.zip"], "--env"),
+        (["model.zip", "--env", "Acrobot-v1"], "spaces do not match"),
+        (["model.zip", "--env", "Nowhere-v0"], "Unknown environment"),
+        (["model.zip", *QUICK, "--algo", "dqn"], "holds a PPO agent"),
+        (["model.zip", *QUICK, "--gamma", "1.5"], "--gamma"),
+        (["model.zip", *QUICK, "--lam", "-1"], "--lam"),
+        (["model.zip", *QUICK, "--beta", "1"], "beta"),
+        (["model.zip", *QUICK, "--eta", "fast"], "eta"),
+        (["model.zip", *QUICK, "--n-steps", "0"], "--n-steps"),
+        (["model.zip", *QUICK, "--jobs", "0"], "--jobs"),
+        (["model.zip", *QUICK, "--env-kwargs", "wind=1"], "wind"),
+        (["model.zip", *QUICK, "--import", "nowhere"], "nowhere"),
+        (["model.zip", *QUICK, "--output", "empty.zip/out"], "Cannot write"),
+        (["model.zip", *QUICK, "--tensorboard-log", "empty.zip"], "Cannot write"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_names_its_cause(run, ppo_file, args, cause):
+    shutil.copy(ppo_file, "model.zip")
+    Path("empty.zip").touch()
+    Path("cut.zip").write_bytes(ppo_file.read_bytes()[:5000])
+    zipfile.ZipFile("foreign.zip", "w").close()
+    status, out, err = run(*args)
+    assert (status, out) == (2, "")
+    assert cause in err
+    assert "Traceback" not in err
+
+
+def test_a_missing_extra_is_named(run, ppo_file, monkeypatch):
+    QRDQN("MlpPolicy", "CartPole-v1").save("qrdqn")
+    for name in [name for name in sys.modules if name.startswith("sb3_contrib")]:
+        monkeypatch.setitem(sys.modules, name, None)
+    assert "sb3-adatd[contrib]" in run("qrdqn", *QUICK)[2]
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    status, _, err = run(ppo_file, *QUICK, "--scheduler", "unused")
+    assert status == 2
+    assert "sb3-adatd[dask]" in err
+
+
+def test_nothing_heavy_is_imported_until_a_job_needs_it():
+    code = "import sys, sb3_adatd.cli.batch; print({'torch', 'sklearn', 'numba'} & set(sys.modules))"
+    assert python("-c", code).stdout == "set()\n"
+    assert "evaluate" in python("-m", "sb3_adatd", "--help").stdout
+
+
+def test_the_numba_cache_works_where_the_package_cannot_be_written():
+    source = Path(sys.modules["sb3_adatd"].__file__).parent
+    shutil.copytree(source, "sb3_adatd", ignore=shutil.ignore_patterns("__pycache__"))
+    Path("sb3_adatd/__pycache__").touch()  # a file in the folder's place stops even root
+    code = (
+        "import numpy as np; from sb3_adatd.transitions import discounted_sums as f;"
+        "f(np.ones(2), np.ones(2, bool), 0.5); print(len(f.stats.cache_hits))"
+    )
+    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    env |= {"HOME": os.getcwd(), "XDG_CACHE_HOME": os.path.abspath("cache")}
+    assert [python("-c", code, env=env).stdout for _ in range(2)] == ["0\n", "1\n"]
+
+
+def test_the_demo_trains_evaluates_and_points_to_tensorboard(capsys):
+    assert main(["demo", "--timesteps", "1024"]) == 0
+    out = capsys.readouterr().out
+    assert "Value of the start states" in out
+    assert "tensorboard --logdir adatd_demo" in out
+    assert curve("adatd_demo/PPO_1", "adatd/value")

@@ -1,0 +1,144 @@
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans
+from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
+from sklearn.kernel_approximation import Nystroem, RBFSampler
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import (
+    Binarizer,
+    FunctionTransformer,
+    KBinsDiscretizer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    Normalizer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    QuantileTransformer,
+    RobustScaler,
+    StandardScaler,
+)
+
+from sb3_adatd import Evaluation, InputError, LinearCritic, TileCoder, evaluate, read_history
+from sb3_adatd.results.evaluation import record_of
+from sb3_adatd.results.history import History
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+STATES = np.random.default_rng(0).normal(0, 0.05, (20, 4))
+PIPELINES = [
+    make_pipeline(StandardScaler(), make_union(RBFSampler(n_components=20), PolynomialFeatures(), PCA(2))),
+    make_column_transformer(
+        (TileCoder(4), [0, 1]), (KBinsDiscretizer(strategy="uniform"), slice(2, 3)), remainder="passthrough"
+    ),
+    make_pipeline(MinMaxScaler(), MaxAbsScaler(), RobustScaler(), QuantileTransformer(n_quantiles=9), KMeans(4)),
+    make_pipeline(Binarizer(), OneHotEncoder(drop="if_binary", min_frequency=3, handle_unknown="ignore")),
+    None,
+]
+
+
+def with_manifest(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["evaluation.json"] = change(members["evaluation.json"].decode())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize("critic", ["auto", "tile", "rbf", "mlp", *map(LinearCritic, PIPELINES)])
+def test_a_saved_result_comes_back_identical(ppo, critic):
+    result = evaluate(ppo, critic=critic, n_steps=400, seed=0)
+    result.save("résumé 1/result")
+    loaded = Evaluation.load("résumé 1/result")
+    assert np.array_equal(loaded.predict(STATES), result.predict(STATES))
+    assert (loaded.metrics, loaded.settings, loaded.versions) == (
+        result.metrics,
+        result.settings,
+        result.versions,
+    )
+    assert str(loaded) == str(result)
+    assert loaded.plot().keys() == result.plot().keys()
+
+
+@pytest.mark.parametrize("kind", ["auto", "tile", "rbf", "mlp", "image"])
+def test_version_1_files_still_open(kind):
+    expected = json.loads((FIXTURES / "v1_expected.json").read_text())[kind]
+    result = Evaluation.load(FIXTURES / f"v1_{kind}.adatd.zip")
+    observations = [np.full(expected["shape"], fill, expected["dtype"]) for fill in expected["fills"]]
+    assert result.metrics["value"] == expected["value"]
+    if kind == "rbf":
+        # Its recorded predictions hold one processor's rounding, magnified by a singular kernel matrix. Its
+        # weights were learned through the same noise, so the closed form is met only as nearly as they met it.
+        np.testing.assert_allclose(result.predict(observations), [1, 2.44, 3.68928], atol=0.05)
+    else:
+        np.testing.assert_allclose(result.predict(observations), expected["predictions"], rtol=1e-3)
+    alone = np.concatenate([result.predict(one) for one in observations])
+    np.testing.assert_allclose(alone, result.predict(observations), rtol=1e-4)
+
+
+def test_a_well_conditioned_rbf_critic_of_single_precision_predicts_what_it_did(ppo):
+    """Version 1 files hold such pipelines, and their predictions were the pipeline's own."""
+    states = np.random.default_rng(0).normal(0, 0.05, (300, 4)).astype(np.float32)
+    pipeline = make_pipeline(StandardScaler(), Nystroem(gamma=1, n_components=50, random_state=0), Normalizer())
+    result = evaluate(ppo, critic=LinearCritic(pipeline.fit(states)), n_steps=400, seed=0)
+    result.save("result")
+    whole, halves = result._critic[1].members
+    members = zip([2 / 3, 1 / 6, 1 / 6], [whole, *halves.members], strict=True)
+    expected = sum(share * (pipeline.transform(states) @ one.coef_ + one.intercept_) for share, one in members)
+    np.testing.assert_allclose(Evaluation.load("result").predict(states), expected, rtol=1e-3)
+
+
+def test_a_version_1_history_still_opens():
+    assert [record["timesteps"] for record in read_history(FIXTURES / "v1_history.jsonl")] == [40, 64]
+
+
+def test_a_critic_that_is_code_is_refused_and_the_rest_can_be_saved(ppo, result):
+    result.save("result")
+    own = evaluate(ppo, critic=LinearCritic(FunctionTransformer(np.tanh)), n_steps=200)
+    with pytest.raises(InputError, match=r"tanh.*critic=False"):
+        own.save("result")
+    assert Evaluation.load("result").metrics == result.metrics
+    own.save("result", critic=False)
+    assert Evaluation.load("result").metrics == own.metrics
+
+
+def test_a_failed_write_leaves_the_old_file(result, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    Path("result").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(InputError, match="No space"):
+        result.save("result")
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("result", "old")]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"Blend"', '"Popen"'), "Popen"),
+        (lambda text: text.replace('"metrics"', '"m"'), "damaged"),
+        (lambda text: text[:-30], "damaged"),
+        (lambda text: "{}", "not a file that Evaluation.save wrote"),
+    ],
+)
+def test_a_newer_or_damaged_file_gets_a_clear_error(result, change, cause):
+    result.save("result")
+    with_manifest("result", change)
+    with pytest.raises(InputError, match=cause):
+        Evaluation.load("result")
+
+
+def test_a_history_survives_a_kill_in_mid_line(result):
+    History("log").append(record_of(result))
+    path = Path("log/adatd_history.jsonl")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[:90])
+    assert len(read_history("log")) == 1
+    History("log").append(record_of(result))
+    assert [record["metrics"] for record in read_history("log")] == [result.metrics] * 2
