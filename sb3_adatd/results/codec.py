@@ -171,7 +171,7 @@ def _layer(name: str, settings: dict[str, Any], weights: dict[str, np.ndarray]) 
 
 
 def _unsavable(value: Any) -> InputError:
-    name = getattr(value, "__qualname__", type(value).__qualname__)
+    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", type(value).__qualname__)
     return InputError(
         f"The critic cannot be saved: it relies on {name}, which is code, and a saved evaluation holds none. "
         "Pass critic=False to save all the rest."
