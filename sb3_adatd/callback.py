@@ -6,18 +6,25 @@ import time
 import warnings
 from typing import Any, Literal
 
-from stable_baselines3.common.callbacks import BaseCallback, EventCallback
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    CallbackList,
+    EventCallback,
+    StopTrainingOnNoModelImprovement,
+    StopTrainingOnRewardThreshold,
+)
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from sb3_adatd.agents.agent import as_agent
 from sb3_adatd.errors import InputError, check_count
-from sb3_adatd.evaluation import Plan
+from sb3_adatd.evaluation import Collected, Plan
 from sb3_adatd.reports.sb3_logger import write_to_logger
 from sb3_adatd.results.evaluation import Evaluation, as_evaluation
 from sb3_adatd.results.history import History
 from sb3_adatd.rollouts.stream import TrainingStream
 from sb3_adatd.scoring.record import Record
 
+_READ_REWARDS = (StopTrainingOnNoModelImprovement, StopTrainingOnRewardThreshold)
 _N_EVALUATIONS, _MIN_TIMESTEPS_APART = 10, 10_000
 # Drawing takes up to a second, so this holds it to a third of a percent of the run.
 _SECONDS_BETWEEN_FIGURES = 300.0
@@ -79,13 +86,15 @@ class PolicyEvaluator(EventCallback):
         self.best_mean_reward = self.last_mean_reward = -math.inf
         self._plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses, refit=False)
         self._stream: TrainingStream | None = None
+        self._is_ready = False
 
     def _init_callback(self) -> None:
+        self._is_ready = False
         if self._plan.seed is None and self.model.seed is not None:
             self._plan.used_seed = abs(int(self.model.seed))
         self._history = None if self.log_path is None else History(self.log_path)
         if self.source == "rollouts":
-            self._plan.rehearse(as_agent(self.model), self.eval_env)
+            self._plan.rehearse(as_agent(self.model, is_learning=True), self.eval_env)
         elif not (self._stream is not None and self._stream.follows(self.model)):
             self._stream = TrainingStream(self.model, self._plan.n_steps)
             self._plan.check_size(self._stream.encoder)
@@ -93,6 +102,7 @@ class PolicyEvaluator(EventCallback):
         self._start = self._evaluated_at = self.model.num_timesteps
         self._gap = max(_MIN_TIMESTEPS_APART, (self.model._total_timesteps - self._start) // _N_EVALUATIONS)
         self._drawn_at = time.monotonic()
+        self._is_ready = True
 
     def _on_training_start(self) -> None:
         if self.source == "training" and self.parent is not None:
@@ -109,6 +119,8 @@ class PolicyEvaluator(EventCallback):
         return not self._is_due() or self._evaluate(final=False)
 
     def _on_training_end(self) -> None:
+        if not self._is_ready:  # a caller's clean-up must not hide the mistake that stopped the set-up
+            return
         if self.num_timesteps != self._evaluated_at or self.last_evaluation is None:
             self._evaluate(final=True)
         if self.callback is not None:
@@ -137,18 +149,22 @@ class PolicyEvaluator(EventCallback):
             message = f"The evaluation at timestep {self.num_timesteps} failed, and training goes on: {error!r}"
             warnings.warn(message, stacklevel=2)
             return True
-        self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)
+        if "mean_reward" not in result.metrics:  # SB3's stopping rules would take that for no improvement
+            return False not in [one.on_step() for one in _leaves(self.callback) if not isinstance(one, _READ_REWARDS)]
+        self.last_mean_reward = result.metrics["mean_reward"]
         self.best_mean_reward = max(self.best_mean_reward, self.last_mean_reward)
         return self._on_event()
 
     def _result(self) -> Record | None:
-        agent = as_agent(self.model)
+        agent = as_agent(self.model, is_learning=True)
         if self.source == "rollouts":
             return self._plan.run(agent, self.eval_env)
         if self._stream is None or self._stream.is_empty:
             return None
         began = time.perf_counter()
-        return self._plan.analyse(agent, *self._stream.take(), self._stream.traits, False, "training", began)
+        how = {"source": "training", "deterministic": False, "way": "as given", "way_reason": "it only listens"}
+        how |= {"n_envs": self.model.n_envs, "paired": False}
+        return self._plan.analyse(agent, Collected(*self._stream.take(), self._stream.traits, how), began)
 
     def _publish(self, result: Record, final: bool) -> None:
         if self._history is not None:
@@ -159,3 +175,9 @@ class PolicyEvaluator(EventCallback):
         if draw := final or waited or (self.parent is not None and self.n_calls <= (self.eval_freq or 1)):
             self._drawn_at = time.monotonic()
         write_to_logger(self.logger, result, draw)
+
+
+def _leaves(callback: BaseCallback | None) -> list[BaseCallback]:
+    if isinstance(callback, CallbackList):
+        return [leaf for one in callback.callbacks for leaf in _leaves(one)]
+    return [] if callback is None else [callback]

@@ -4,27 +4,29 @@ import secrets
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sb3_adatd._jit import load_compiler
+from sb3_adatd._processes import can_fork
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.bystander import as_bystander
-from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.encoding import MAX_NUMBERS, Encoder
 from sb3_adatd.critics.base import Critic
 from sb3_adatd.critics.named import describe, make_critic
 from sb3_adatd.errors import InputError, check_count, check_number
 from sb3_adatd.experience import Experience
 from sb3_adatd.reports.progress import progress
 from sb3_adatd.results.evaluation import Evaluation, as_evaluation, package_versions
+from sb3_adatd.rollouts.budget import Budget
 from sb3_adatd.rollouts.collecting import Rollouts
 from sb3_adatd.scoring.crossfit import cross_fit, final_critic
 from sb3_adatd.scoring.metrics import measure
 from sb3_adatd.scoring.record import Record
+from sb3_adatd.simulators.layers import Traits
 from sb3_adatd.simulators.opening import open_environments
-from sb3_adatd.simulators.pools import Traits
+from sb3_adatd.simulators.ways import Wishes
 
-MAX_NUMBERS = 250_000_000
 _MIN_STEPS = 10
 
 
@@ -59,8 +61,17 @@ def evaluate(
     """
     plan = Plan(critic, n_steps, gamma, deterministic, seed, n_envs, subprocesses)
     agent = as_agent(model)
-    with progress("Evaluating", n_steps, progress_bar) as on_progress:
+    with progress("Evaluating", 1, progress_bar) as on_progress:
         return as_evaluation(plan.run(agent, env, on_progress))
+
+
+class Collected(NamedTuple):
+    """:param how: the settings that say where the experience came from"""
+
+    experience: Experience
+    encoder: Encoder
+    traits: Traits
+    how: dict[str, Any]
 
 
 @dataclass
@@ -91,50 +102,56 @@ class Plan:
         if self.seed is not None:
             check_count("seed", self.seed, 0)
         self.used_seed = secrets.randbelow(2**31) if self.seed is None else int(self.seed)
+        self._fault: str | None = None
         make_critic(self.critic, 0.0, self.used_seed)
 
     def check_size(self, encoder: Encoder) -> None:
-        if self.n_steps * (width := encoder.width) > MAX_NUMBERS:
+        if self.n_steps > encoder.most_steps:
             raise InputError(
-                f"n_steps × observation size is {self.n_steps:,} × {width:,}, past the limit of {MAX_NUMBERS:,} "
-                f"numbers to keep in memory. Use at most {MAX_NUMBERS // width:,} steps."
+                f"n_steps × observation size is {self.n_steps:,} × {encoder.width:,}, past the limit of "
+                f"{MAX_NUMBERS:,} numbers to keep in memory. Use at most {encoder.most_steps:,} steps."
             )
 
     def rehearse(self, agent: Agent, env: Any) -> None:
         """Open the environments and take a few steps, so that a mistake in the set-up shows now."""
-        with as_bystander(agent.policy, self.used_seed), open_environments(agent, env, 2, False) as (pool, view):
-            self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
-            Rollouts(agent, pool, encoder, True, self.used_seed).collect(2)
+        wishes = Wishes(min(self.n_envs or 2, 2), self.subprocesses and can_fork(), n_steps=0)
+        with as_bystander(agent.policy, self.used_seed), open_environments(agent, env, wishes) as (way, view):
+            self.check_size(encoder := Encoder.of(agent.policy, way.pool.observation_space, view))
+            Rollouts(agent, way.pool, encoder, True, self.used_seed).collect(Budget(2, None))
 
-    def run(self, agent: Agent, env: Any, on_progress: Callable[[int], None] | None = None) -> Record:
+    def run(self, agent: Agent, env: Any, on_progress: Callable[[float], None] | None = None) -> Record:
         began = time.perf_counter()
-        deterministic, notes = audit.choose_deterministic(agent, self.deterministic)
-        with (
-            as_bystander(agent.policy, self.used_seed),
-            open_environments(agent, env, self.n_envs, self.subprocesses) as (pool, view),
-        ):
-            self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
-            rollouts = Rollouts(agent, pool, encoder, deterministic, self.used_seed)
-            experience = rollouts.collect(self.n_steps, on_progress)
-            experience.resets = rollouts.extra_starts(time.perf_counter() - began)
-        experience.warnings += notes
-        return self.analyse(agent, experience, encoder, pool.traits, deterministic, "rollouts", began)
+        return self.analyse(agent, self.collect(agent, env, on_progress), began)
 
-    def analyse(
-        self,
-        agent: Agent,
-        experience: Experience,
-        encoder: Encoder,
-        env: Traits,
-        deterministic: bool,
-        source: str,
-        began: float,
-    ) -> Record:
+    def collect(self, agent: Agent, env: Any, on_progress: Callable[[float], None] | None = None) -> Collected:
+        began, seed = time.perf_counter(), self.used_seed
+        deterministic, notes = audit.choose_deterministic(agent, self.deterministic)
+        wishes = Wishes(self.n_envs, self.subprocesses, self.n_steps, self._fault)
+        with as_bystander(agent.policy, seed), open_environments(agent, env, wishes) as (way, view):
+            pool = way.pool
+            self.check_size(encoder := Encoder.of(agent.policy, pool.observation_space, view))
+            rollouts = Rollouts(agent, pool, encoder, deterministic, seed)
+            way.begin(seed)
+            experience = rollouts.collect(Budget(self.n_steps, pool.traits.time_limit), on_progress)
+            fault = way.recheck(list(rollouts.used), self.n_steps)
+            if way.has_free_resets and not fault:
+                experience.resets = rollouts.extra_starts(time.perf_counter() - began)
+        if fault:
+            self._fault = fault
+            return self.collect(agent, env, on_progress)
+        experience.warnings += [*way.warnings, *notes]
+        how = {"source": "rollouts", "deterministic": deterministic, "way": way.name, "way_reason": way.reason}
+        return Collected(
+            experience, encoder, pool.traits, how | {"n_envs": len(rollouts.used), "paired": way.is_paired}
+        )
+
+    def analyse(self, agent: Agent, collected: Collected, began: float) -> Record:
         """:param began: when the evaluation began, by ``time.perf_counter``"""
+        experience, encoder, env, how = collected
         gamma, notes = audit.choose_gamma(agent, self.gamma)
         if isinstance(self.critic, Critic) and self.critic.gamma not in (gamma, 0.99):
             notes.append(f"The critic's own γ = {self.critic.gamma:g} was set aside. Pass gamma= to change γ.")
-        no_audit = audit.why_no_audit(agent, gamma, deterministic)
+        no_audit = audit.why_no_audit(agent, gamma, how["deterministic"], encoder.view)
         if no_audit is None and experience.agent_values is None:
             no_audit = "training does not ask this agent's critic about the steps that it takes"
         if no_audit is None:
@@ -152,9 +169,8 @@ class Plan:
             "num_timesteps": agent.num_timesteps,
             "env": env.label,
             "env_details": env.details,
-            "source": source,
             "gamma": gamma,
-            "deterministic": deterministic,
+            **how,
             "critic": describe(self.critic),
             "n_steps": int(self.n_steps),
             "seed": self.used_seed,

@@ -1,6 +1,7 @@
 """What a collection of rollouts hands to the mathematics."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from sb3_adatd.transitions import Transitions
 class Experience:
     """
     :param transitions: episodes in the order in which they began, observed as the critic sees them
-    :param from_start: for each episode, whether its first row is a start state
+    :param from_start: for each episode, whether its first row is a start state, and not that of a later life
     :param scores: the undiscounted return and the length of each finished episode, shape (n, 2)
+    :param numbers: which episodes those are, counted from 0 in the order of their seeds
+    :param endings: what was asked for of the last ``info`` of each
     :param n_cut: how many episodes the step budget left unfinished
     :param n_steps: the environment steps that were taken
     :param resets: start states from extra resets
@@ -23,6 +26,8 @@ class Experience:
     transitions: Transitions
     from_start: np.ndarray
     scores: np.ndarray
+    numbers: np.ndarray
+    endings: list[dict[str, Any]]
     n_cut: int
     n_steps: int
     resets: np.ndarray | None = None

@@ -21,12 +21,10 @@ from sb3_adatd import TD, DivergenceError, InputError, LinearCritic, evaluate, l
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.acting import Actor
 from sb3_adatd.agents.agent import Agent, as_agent
-from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Normalize
 from sb3_adatd.envs import RandomMDP
+from sb3_adatd.evaluation import Plan
 from sb3_adatd.experience import Experience
-from sb3_adatd.rollouts.collecting import Rollouts
-from sb3_adatd.simulators.opening import open_environments
 
 TD_STEPS = (0.03, 0.1, 0.3, 1.0)
 
@@ -86,7 +84,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
     truth = MonteCarlo(agent, gamma, deterministic)
     obs, value = truth.table(5 * n_states if deterministic else n_states, 32)
     case = Case(path, env, gamma, deterministic, obs, value, None, None, None)
-    if audit.why_no_audit(agent, gamma, deterministic) is None:
+    if audit.why_no_audit(agent, gamma, deterministic, agent.view) is None:
         slots, normalize = np.arange(len(obs)), agent.view.first(Normalize)
         actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
         own = np.asarray(actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values)
@@ -96,9 +94,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
 
 
 def experience_of(case: Case, agent: Agent, seed: int) -> Experience:
-    with open_environments(agent, None, None, False) as (pool, view):
-        encoder = Encoder.of(agent.policy, pool.observation_space, view)
-        return Rollouts(agent, pool, encoder, case.deterministic, seed).collect(50_000)
+    return Plan("auto", 50_000, case.gamma, case.deterministic, seed).collect(agent, None).experience
 
 
 def td_rmse(case: Case, data: Any, step: float) -> float:

@@ -12,7 +12,13 @@ import torch
 from gymnasium.wrappers import TimeLimit
 from sb3_contrib import ARS
 from stable_baselines3 import A2C, DQN, PPO, SAC
-from stable_baselines3.common.callbacks import CallbackList, EvalCallback, StopTrainingOnRewardThreshold
+from stable_baselines3.common.callbacks import (
+    CallbackList,
+    CheckpointCallback,
+    EvalCallback,
+    StopTrainingOnNoModelImprovement,
+    StopTrainingOnRewardThreshold,
+)
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
@@ -127,6 +133,14 @@ def test_its_own_child_can_stop_training():
     assert timesteps() == [30]
 
 
+def test_early_stopping_waits_for_a_measured_reward_and_other_children_still_run():
+    other = CheckpointCallback(10**6, ".")
+    children = CallbackList([StopTrainingOnNoModelImprovement(0), other])
+    callback = PolicyEvaluator(eval_freq=32, n_steps=50, callback_after_eval=children)
+    assert small_ppo(Endless()).learn(128, callback).num_timesteps == 128
+    assert other.n_calls == 4
+
+
 def test_source_training_sees_raw_rewards_and_true_last_states():
     env = VecNormalize(make_vec_env(lambda: TimeLimit(Countdown(reward=5.0), 4), 4))
     callback = PolicyEvaluator(source="training", n_steps=2000)
@@ -144,9 +158,9 @@ def test_source_training_follows_a_change_late_in_a_run():
     np.testing.assert_allclose(callback.last_evaluation.predict(np.arange(1, 9)[:, None]), env.values(0.8), rtol=0.05)
 
 
-def locked():
+def threaded():
     env = Countdown()
-    env.lock = threading.Lock()
+    env.thread = threading.current_thread()
     return env
 
 
@@ -157,7 +171,7 @@ def locked():
         (small_ppo, {"log_path": "file/history"}, "Cannot write"),
         (small_ppo, {"source": "replay"}, "source"),
         (small_ppo, {"critic": {"lam": 2}}, "lam"),
-        (lambda: small_ppo(locked()), {}, "eval_env"),
+        (lambda: small_ppo(threaded()), {}, "eval_env"),
         (lambda: ARS("LinearPolicy", Countdown()), {"source": "training"}, "no transitions"),
     ],
 )
@@ -165,7 +179,9 @@ def test_a_set_up_mistake_is_raised_before_the_first_step(make_model, options, c
     Path("file").touch()
     model = make_model()
     with pytest.raises(InputError, match=cause):
-        model.learn(64, PolicyEvaluator(**options))
+        model.learn(64, callback := PolicyEvaluator(**options))
+    if not options.keys() & {"critic"} and options.get("source") != "replay":
+        callback.on_training_end()  # as a caller's clean-up may
     assert model.num_timesteps == 0
 
 

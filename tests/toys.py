@@ -3,6 +3,9 @@
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3 import PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecEnvWrapper
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sb3_adatd import Transitions
@@ -128,3 +131,26 @@ class Endless(gym.Env):
 
 gym.register("Countdown-v0", Countdown, disable_env_checker=True)
 gym.register("Echo-v0", Echo, disable_env_checker=True)
+
+
+def adder(env, steps=32, **options):
+    """A PPO agent whose action is the sum of what it is shown. It has run for a while and learned nothing."""
+    settings = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "learning_rate": 0.0, "seed": 0} | options
+    model = PPO("MlpPolicy", env, policy_kwargs={"net_arch": []}, **settings)
+    model.policy.action_net.weight.data.fill_(1.0)
+    return model.learn(steps) if steps else model
+
+
+def sb3_rewards(model, env, n_episodes):
+    """By ``evaluate_policy``, with all statistics frozen."""
+    layer = env
+    while isinstance(layer, VecEnvWrapper):
+        layer.training, layer = False, layer.venv
+    for one in getattr(layer, "envs", [layer]):
+        while isinstance(one, gym.Wrapper):
+            one.update_running_mean, one = False, one.env
+    return np.array(evaluate_policy(model, env, n_episodes, return_episode_rewards=True, warn=False)[0])
+
+
+#: The cheapest critic, for tests that are about something else.
+QUICK = {"kind": "tile", "n_passes": 1}

@@ -82,7 +82,12 @@ class LoadedAgent:
 
 @dataclass(repr=False)
 class Agent:
-    """:param predict: the agent's own way to act, where it is not SB3's"""
+    """
+    :param predict: the agent's own way to act, where it is not SB3's
+    :param backup_steps: how many rewards an off-policy target holds before it bootstraps
+    :param is_live: ``env`` is the one that the model holds
+    :param is_learning: training is under way, and goes on afterwards
+    """
 
     algo: str
     policy: BasePolicy
@@ -96,7 +101,9 @@ class Agent:
     entropy_coef: float = 0.0
     noise_period: int | None = None
     needs_statistics: bool = False
+    backup_steps: int = 1
     is_live: bool = False
+    is_learning: bool = False
     training_return: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -125,11 +132,12 @@ def agent_from(algo: str, policy: BasePolicy, attributes: Mapping[str, Any], **f
         exploration_rate=float(attributes.get("exploration_rate") or 0.0),
         entropy_coef=entropy_coef,
         noise_period=_noise_period(attributes),
+        backup_steps=int(attributes.get("n_steps") or 1) if attributes.get("train_freq") else 1,
         **fields,
     )
 
 
-def as_agent(model: Any) -> Agent:
+def as_agent(model: Any, is_learning: bool = False) -> Agent:
     """Take a live model as it stands now. Its policy is shared, not copied."""
     if isinstance(model, Agent):
         return model
@@ -152,8 +160,9 @@ def as_agent(model: Any) -> Agent:
         env=env,
         view=View() if env is None else peel(env)[1],
         is_live=True,
+        is_learning=is_learning,
         predict=model.predict if own_predict else None,
-        needs_statistics=shows_normalisation(vars(model), policy.observation_space, off_policy),
+        needs_statistics=not is_learning and shows_normalisation(vars(model), policy.observation_space, off_policy),
     )
 
 
@@ -185,10 +194,9 @@ def shows_normalisation(attributes: Mapping[str, Any], space: spaces.Space, off_
         if last[key].dtype != original[key].dtype:
             return True
         if last[key].shape[1:] == original[key].shape[1:] == part.shape:
-            # Some environments stray past their own bounds, but not by a leap from one step to the next.
-            excess = np.maximum(part.low - last[key], last[key] - part.high)
-            inside = (original[key] >= part.low) & (original[key] <= part.high)
-            leap = np.abs(last[key].astype(float) - original[key]) > 0.1 * (part.high.astype(float) - part.low)
-            if ((excess > 0) & inside & leap).any():
+            seen, raw, low, high = (np.asarray(x, float) for x in (last[key], original[key], part.low, part.high))
+            # A frame stack pads with zeros. Some environments stray past their own bounds, but not by a leap.
+            outside, was_outside = (((x < low) | (x > high)) & (x != 0) for x in (seen, raw))
+            if not was_outside.any() and (outside & (raw != 0) & (np.abs(seen - raw) > 0.1 * (high - low))).any():
                 return True
     return False

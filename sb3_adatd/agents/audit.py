@@ -26,7 +26,7 @@ def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool
     return bool(deterministic), []
 
 
-def why_no_audit(agent: Agent, gamma: float, deterministic: bool) -> str | None:
+def why_no_audit(agent: Agent, gamma: float, deterministic: bool, view: View) -> str | None:
     """Why the agent's critic cannot be held against the returns of this evaluation, or ``None`` if it can."""
     if agent.predict is not None:
         return "the agent acts through its own predict method, which its critic may not describe"
@@ -37,13 +37,15 @@ def why_no_audit(agent: Agent, gamma: float, deterministic: bool) -> str | None:
     if deterministic == (agent.family in _SAMPLED):
         own, other = ("sampled", "deterministic") if deterministic else ("greedy", "exploring")
         return f"the agent's critic describes its {own} policy, not the {other} one"
-    return None
+    if agent.family is Family.SOFT and agent.backup_steps > 1 and agent.entropy_coef:
+        return f"with n_steps = {agent.backup_steps}, the agent's critic holds the entropy bonus of only some steps"
+    return next((step.doubt for step in view.all(Normalize) if step.doubt), None)
 
 
 def clipping_warnings(view: View, rewards: np.ndarray) -> list[str]:
-    normalize = view.first(Normalize)
-    if not normalize or not normalize.clip_reward:
-        return []
-    if np.abs(rewards).max() <= normalize.clip_reward * normalize.reward_scale:
-        return []
-    return ["VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."]
+    largest = float(np.abs(rewards).max())
+    for step in view.all(Normalize):
+        largest /= step.reward_scale
+        if step.clip_reward and largest > step.clip_reward:
+            return ["VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."]
+    return []

@@ -14,6 +14,7 @@ from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_o
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import check_finite
 
+MAX_NUMBERS = 250_000_000
 _IMAGES_PER_BATCH = 256
 
 
@@ -66,6 +67,11 @@ class Encoder:
         zeros = {key: np.zeros((1, self.view.depth, *shape)) for key, shape in self.shapes.items()}
         return self(zeros, np.zeros(1, dtype=int), None).shape[1]
 
+    @property
+    def most_steps(self) -> int:
+        """How many encoded states may be kept in memory."""
+        return MAX_NUMBERS // self.width
+
     def __call__(self, frames: Batch, ages: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
         n = len(ages)
         columns = self._cnn_features(self.view.for_policy(frames, ages)) if self.networks else []
@@ -94,7 +100,11 @@ class Encoder:
             raise InputError("state must be the LSTM state that goes with these observations, as (h, c).")
         if n == 0:
             return np.empty((0, self.width), self.dtype)
-        return self(frames, ages_of(frames), memory)
+        ages = ages_of(frames)
+        if self.view.inner:
+            frames = {key: self.view.inner.apply(key, x) for key, x in frames.items()}
+            frames[PLAIN][np.arange(self.view.depth) < self.view.depth - 1 - ages[:, None]] = 0
+        return self(frames, ages, memory)
 
     def _unstack(self, key: str, x: np.ndarray) -> np.ndarray:
         check_finite("the observations", x)

@@ -5,6 +5,7 @@ SB3's wrappers step all their environments in lockstep and hide the raw observat
 the raw frames they serve any subset of environments, and can be stored with a result.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,13 +33,21 @@ def as_batch(observations: Any) -> Batch:
 
 @dataclass
 class Normalize:
-    """``VecNormalize`` with its statistics frozen. ``reward_scale`` turns the agent's units into raw ones."""
+    """
+    ``VecNormalize`` with its statistics frozen.
+
+    :param reward_scale: turns the agent's units into raw ones
+    :param is_blank: it has seen nothing
+    :param doubt: why ``reward_scale`` may not be that of training
+    """
 
     mean: Batch
     std: Batch
     clip_obs: float
     reward_scale: float = 1.0
     clip_reward: float | None = None
+    is_blank: bool = False
+    doubt: str | None = None
 
     @classmethod
     def of(cls, wrapper: Any) -> "Normalize":
@@ -46,12 +55,24 @@ class Normalize:
         moments = wrapper.obs_rms if wrapper.norm_obs else {}
         if not isinstance(moments, dict):
             moments = {PLAIN: moments}
+        one_reset = getattr(wrapper, "num_envs", 1) + 0.5
+        is_blank = all(_is_new(rms, one_reset) for rms in moments.values() or [wrapper.ret_rms])
+        doubt = None
+        if wrapper.norm_reward and _is_new(wrapper.ret_rms, 1) and not is_blank:
+            doubt = "its VecNormalize has seen no reward, so the critic's units are unknown"
+        if not (wrapper.norm_reward or wrapper.training):  # as SB3's guide has it for evaluating
+            doubt = (
+                "its VecNormalize has training and norm_reward off, so the critic's units are unknown; "
+                "leave both as they were in training"
+            )
         return cls(
             mean={key: np.array(rms.mean) for key, rms in moments.items()},
             std={key: np.sqrt(rms.var + wrapper.epsilon) for key, rms in moments.items()},
             clip_obs=float(wrapper.clip_obs),
             reward_scale=float(np.sqrt(wrapper.ret_rms.var + wrapper.epsilon)) if wrapper.norm_reward else 1.0,
             clip_reward=float(wrapper.clip_reward) if wrapper.norm_reward else None,
+            is_blank=is_blank,
+            doubt=doubt,
         )
 
     def apply(self, key: str, x: np.ndarray) -> np.ndarray:
@@ -61,6 +82,11 @@ class Normalize:
 
     def undo(self, key: str, x: np.ndarray) -> np.ndarray:
         return x * self.std[key] + self.mean[key] if key in self.mean else x
+
+
+def _is_new(moments: Any, most: float) -> bool:
+    """Statistics that were set by hand have no count, but nor are they at their first values."""
+    return bool(moments.count < most and (moments.count > 1 or np.all(moments.var == 1)))
 
 
 @dataclass
@@ -91,9 +117,20 @@ class View:
 
     It works on frames of the shape (environments, depth, ...): the latest raw observations, oldest first,
     with zeros from before the episode began.
+
+    :param inner: a normalisation that the environment applies itself, and that a user's raw observations lack
     """
 
     steps: list[Normalize | Transpose | Stack] = field(default_factory=list)
+    inner: Normalize | None = None
+
+    def all(self, kind: type) -> list[Any]:
+        return [step for step in self.steps if isinstance(step, kind)]
+
+    @property
+    def reward_scale(self) -> float:
+        """What turns the agent's units into raw ones."""
+        return math.prod(step.reward_scale for step in self.all(Normalize))
 
     def first(self, kind: type) -> Any:
         """The step of this kind, or ``None``."""

@@ -72,7 +72,7 @@ class Outcome:
     status: int = 0
 
 
-def run_job(job: Job, on_progress: Callable[[int], None] | None = None) -> Outcome:
+def run_job(job: Job, on_progress: Callable[[float], None] | None = None) -> Outcome:
     """A failure comes back as an outcome, so that it costs no other job."""
     try:
         with _ONE_AT_A_TIME, _printing_to_stderr():
@@ -94,7 +94,7 @@ def import_evaluation() -> None:
         gc.freeze()
 
 
-def _run(job: Job, on_progress: Callable[[int], None] | None) -> Outcome:
+def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     import torch
     from threadpoolctl import threadpool_limits
 

@@ -22,7 +22,7 @@ def spread(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outcome
     if scheduler is None and (n_jobs == 1 or len(jobs) == 1):
         for number, (key, job) in enumerate(jobs.items(), 1):
             label = "Evaluating" + (f" {number} of {len(jobs)}" if len(jobs) > 1 else "")
-            with progress(label, job.settings["n_steps"], on_terminal) as on_progress:
+            with progress(label, 1, on_terminal) as on_progress:
                 outcome = run_job(job, on_progress)
             yield key, outcome
         return

@@ -9,7 +9,7 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_adatd.agents.agent import Agent, LoadedAgent, agent_from, shows_normalisation
-from sb3_adatd.agents.view import Normalize, Stack, View, parts_of
+from sb3_adatd.agents.view import Normalize, Stack, View
 from sb3_adatd.errors import InputError, check_count
 from sb3_adatd.loading import paths, statistics
 from sb3_adatd.loading.saved_model import ON_POLICY, SavedModel
@@ -54,7 +54,8 @@ def load_agent(
     normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
     if frame_stack is not None:
         check_count("frame_stack", frame_stack)
-    agent.view = _view(agent, normalize, frame_stack or (zoo and zoo.frame_stack()) or None)
+    depth = frame_stack or (zoo and zoo.frame_stack())
+    agent.view = View([*([normalize] if normalize else []), *([Stack(depth, {})] if depth else [])])
     env = _environment(env, dict(env_kwargs or {}), imports, zoo, trust)
     return LoadedAgent(name, policy, agent.gamma, agent.num_timesteps, env, agent.name, agent)
 
@@ -66,8 +67,9 @@ def _statistics(
         return (
             Normalize.of(given) if isinstance(given, VecNormalize) else statistics.read_statistics(Path(given), trust)
         )
-    if isinstance(env, VecEnv) and (wrapper := unwrap_vec_normalize(env)):
-        return Normalize.of(wrapper)
+    wrapper = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
+    if wrapper and not (normalize := Normalize.of(wrapper)).is_blank:
+        return normalize
     off_policy = agent.algo not in ON_POLICY
     needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(zoo and zoo.normalized)
     if own := paths.own_statistics(model):
@@ -101,17 +103,6 @@ def _statistics(
     return None
 
 
-def _view(agent: Agent, normalize: Normalize | None, depth: int | None) -> View:
-    steps: list[Any] = [normalize] if normalize else []
-    if depth:
-        # Statistics as large as the policy's whole input were taken after stacking.
-        parts = parts_of(agent.policy.observation_space)
-        means = normalize.mean.items() if normalize else ()
-        after = any(key in parts and mean.size == parts[key].low.size for key, mean in means)
-        steps.insert(0 if after else len(steps), Stack(depth, {}))
-    return View(steps)
-
-
 def _environment(env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
@@ -126,7 +117,7 @@ def _environment(env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooR
         imports = [*imports, *zoo.packages]
         import_modules(imports)
     env_id = env or zoo.env_id()
-    recipe = Recipe(env_id, zoo.env_kwargs() | kwargs, zoo.wrappers(), imports, trained_on=zoo.trained_on)
+    recipe = Recipe(env_id, zoo.env_kwargs() | kwargs, zoo.wrappers(), imports)
     return _checked(recipe, zoo.packages)
 
 

@@ -8,7 +8,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 
 @contextlib.contextmanager
-def progress(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress(label: str, total: int, shown: bool) -> Iterator[Callable[[float], None]]:
     """Give a function to call with the amount that is done."""
     if not shown:
         yield lambda _: None

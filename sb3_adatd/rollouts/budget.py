@@ -10,9 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_OVERRUN = 1.24
+from sb3_adatd.errors import InputError
+
+_OVERRUN, _MOST_OVERRUN = 1.24, 4
 _FIRST_WAVE = 4
 _ENOUGH_EPISODES = 8
+_PATIENCE = 50_000
 
 
 @dataclass
@@ -47,8 +50,38 @@ class Budget:
             safe = max(safe, (slack + ages.sum()) / self.time_limit - running)
         return max(min(free, wanted, int(safe)), int(running == 0 and (wanted > 0 or not self.finished)))
 
-    def exhausted(self, next_steps: int) -> bool:
+    def exhausted(self, next_steps: int, oldest: int) -> bool:
         """Whether to cut the episodes that are still under way, instead of taking so many more steps."""
+        if self.time_limit and oldest < self.time_limit <= self.n_steps and self.spent < _MOST_OVERRUN * self.n_steps:
+            return False  # they are sure to end
         if not self.finished:
             return self.spent >= self.n_steps
         return self.spent + next_steps > self.n_steps * (_OVERRUN if self.finished >= _ENOUGH_EPISODES else 2)
+
+    @property
+    def share_done(self) -> float:
+        return self.spent / self.n_steps
+
+
+@dataclass
+class Quota(Budget):
+    """So many episodes, however long they take. ``n_steps`` only says when to give up on one that has no limit."""
+
+    n_episodes: int = 1
+
+    def room(self, ages: np.ndarray, free: int) -> int:
+        if not (self.finished or self.time_limit):
+            free = min(free, _FIRST_WAVE - len(ages))
+        return max(0, min(free, self.n_episodes - self.finished - len(ages)))
+
+    def exhausted(self, next_steps: int, oldest: int) -> bool:
+        if oldest > max(self.n_steps, self.time_limit or 0, _PATIENCE):
+            raise InputError(
+                f"An episode has not ended after {oldest - 1:,} steps, so n_eval_episodes cannot be met. Give the "
+                "environment a TimeLimit, raise n_steps to wait longer, or leave n_eval_episodes out."
+            )
+        return False
+
+    @property
+    def share_done(self) -> float:
+        return self.finished / self.n_episodes

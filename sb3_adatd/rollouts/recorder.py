@@ -1,15 +1,17 @@
 """Copy what each step of training shows, as cheaply as can be, and hand it on in blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_adatd.agents.encoding import Encoder, flat_memory
-from sb3_adatd.agents.view import PLAIN, Batch, Normalize, View, ages_of, as_batch, parts_of, peel
+from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of, peel
+from sb3_adatd.simulators.normalisers import reward_scale_of
 from sb3_adatd.simulators.pools import was_cut
+from sb3_adatd.simulators.workers import on_members
 
 _BLOCK_TRANSITIONS, _BLOCK_BYTES = 1024, 2**24
 
@@ -21,6 +23,7 @@ class Block(NamedTuple):
     :param began: an episode began with this step
     :param reached: the next state, which where a time limit cut the episode is its true last one
     :param scores: the return and the length that a ``Monitor`` reported here, or NaN
+    :param endings: what was asked for of the ``info`` that ended an episode here, or ``None``
     :param values: the agent's own, in raw reward units, if training asks for them
     """
 
@@ -31,6 +34,7 @@ class Block(NamedTuple):
     dones: np.ndarray
     cut: np.ndarray
     scores: np.ndarray
+    endings: np.ndarray
     values: np.ndarray | None
 
 
@@ -48,13 +52,19 @@ class Recorder:
     microseconds. So it fills arrays that are there already, and leaves the rest to ``take_block``.
 
     :param on_full: called when there is no room for another step; it must take the block
+    :param info_keys: what to keep of each episode's last ``info``
+    :param is_scaled: the environments have Gymnasium's ``NormalizeReward``
     :ivar shown: the very object that the policy was last shown
     :ivar view: the wrappers as they stood then
     """
 
-    def __init__(self, model: BaseAlgorithm, on_full: Callable[[], None]) -> None:
-        self._on_full = on_full
+    def __init__(
+        self, model: BaseAlgorithm, on_full: Callable[[], None], info_keys: Sequence[str], is_scaled: bool
+    ) -> None:
+        self._on_full, self._info_keys, self._is_scaled = on_full, info_keys, is_scaled
         self._env, self._normalizer = cast(VecEnv, model.get_env()), model.get_vec_normalize_env()
+        while self._normalizer and (inner := unwrap_vec_normalize(self._normalizer.venv)):
+            self._normalizer = inner
         self.view = peel(self._env)[1]
         self.shown: Any = model._last_obs
         self._lstm = getattr(model, "_last_lstm_states", None)
@@ -68,7 +78,7 @@ class Recorder:
             key: np.empty((self._capacity, *x.shape), np.result_type(x, parts[key].dtype)) for key, x in first.items()
         }
         self._rewards = np.empty((self._capacity, model.n_envs))
-        self._values = np.empty_like(self._rewards)
+        self._values = np.zeros_like(self._rewards)
         self._has_values = False
         self._clear()
 
@@ -79,6 +89,7 @@ class Recorder:
         self._last_seen: dict[tuple[int, int], _Seen] = {}  # by step and environment
         self._dones = np.zeros(self._rewards.shape, dtype=bool)
         self._scores = np.full((*self._dones.shape, 2), np.nan)
+        self._endings = np.full(self._dones.shape, None)
 
     def _seen_now(self) -> _Seen:
         memory = None if self._lstm is None else flat_memory(self._lstm.pi) * ~self._began[:, None]
@@ -98,6 +109,10 @@ class Recorder:
             self._views.append(self.view)
         if "values" in variables:
             self._values[t], self._has_values = variables["values"].cpu().numpy().ravel(), True
+        if self._is_scaled:
+            scales = on_members(self._env, reward_scale_of)
+            self._rewards[t] *= scales
+            self._values[t] *= scales
         if self._lstm is not None:
             self._lstm = variables["lstm_states"]
             self._memories.append(flat_memory(self._lstm.pi))
@@ -114,6 +129,7 @@ class Recorder:
             shown = {key: x[None].copy() for key, x in as_batch(info["terminal_observation"]).items()}
             memory = self._memories[t][slot : slot + 1] if self._memories else None
             self._last_seen[t, slot] = _Seen(shown, self.view, memory)
+        self._endings[t, slot] = {key: info[key] for key in self._info_keys if key in info}
         if "episode" in info:
             self._scores[t, slot] = info["episode"]["r"], info["episode"]["l"]
 
@@ -136,10 +152,20 @@ class Recorder:
         if self._last_seen:
             where = tuple(zip(*self._last_seen, strict=True))
             reached[where], cut[where] = _encode(encoder, list(self._last_seen.values())), True
-        scales = np.array([view.first(Normalize).reward_scale for view in self._views] or [1.0])[:, None]
+        scales = np.array([view.reward_scale for view in self._views] or [1.0])[:, None]
         values = self._values[:n] * scales if self._has_values else None
         began = np.concatenate([[self._began], dones[:-1]])
-        block = Block(began, states[:-1], self._rewards[:n].copy(), reached, dones, cut, self._scores[:n], values)
+        block = Block(
+            began,
+            states[:-1],
+            self._rewards[:n].copy(),
+            reached,
+            dones,
+            cut,
+            self._scores[:n],
+            self._endings[:n],
+            values,
+        )
         self._began = dones[-1]
         self._start = self._seen_now()
         self._clear()

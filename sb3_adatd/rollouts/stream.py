@@ -1,35 +1,41 @@
 """A window on the latest transitions that training has collected."""
 
 import collections
+import dataclasses
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_adatd.agents.agent import as_agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import peel
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import Experience
 from sb3_adatd.rollouts.recorder import Block, Recorder
-from sb3_adatd.simulators.opening import require_raw
-from sb3_adatd.simulators.pools import traits_of_vec_env
+from sb3_adatd.simulators.matching import with_normalisers
+from sb3_adatd.simulators.normalisers import statistics_of
+from sb3_adatd.simulators.sources import traits_of_vec_env
+from sb3_adatd.simulators.workers import on_members
 from sb3_adatd.transitions import Transitions, cut_at, episode_bounds, rows_between
 
 
 class TrainingStream:
     """The latest ``n_steps`` transitions of a model that is learning. Nothing here acts on its environment."""
 
-    def __init__(self, model: BaseAlgorithm, n_steps: int) -> None:
+    def __init__(self, model: BaseAlgorithm, n_steps: int, info_keys: Sequence[str] = ()) -> None:
         if not hasattr(model, "collect_rollouts"):
             raise InputError(f"{type(model).__name__} shows no transitions to callbacks. Use source='rollouts'.")
         self._model = model
-        raw_env = peel(cast(VecEnv, model.get_env()))[0]
-        require_raw(raw_env)
-        self._raw_space = raw_env.observation_space
-        self.traits = traits_of_vec_env(raw_env)
+        self._env = cast(VecEnv, model.get_env())
+        self._raw_space, self.traits = peel(self._env)[0].observation_space, traits_of_vec_env(self._env)
         self._length = max(n_steps // model.n_envs, 2)
-        self._recorder = Recorder(model, self._add_block)
+        is_scaled = any(one.name == "return_rms" for member in on_members(self._env, statistics_of) for one in member)
+        self._recorder = Recorder(model, self._add_block, info_keys, is_scaled)
+        # The return and the length so far of each episode under way, which are unknown if it began unheard.
+        self._so_far = np.full((model.n_envs, 2), 0.0 if model.num_timesteps == 0 else np.nan)
         self.record = self._recorder.record
         self._open_window()
 
@@ -48,9 +54,19 @@ class TrainingStream:
 
     def _add_block(self) -> None:
         self._blocks.append(block := self._recorder.take_block(self.encoder))
+        if not self.traits.monitored:
+            self._add_up(block)
         self._n_in_blocks += len(block.dones)
         while self._n_in_blocks - len(self._blocks[0].dones) >= self._length:
             self._n_in_blocks -= len(self._blocks.popleft().dones)
+
+    def _add_up(self, block: Block) -> None:
+        steps = np.stack([block.rewards, np.ones_like(block.rewards)], axis=-1)
+        totals = np.cumsum(steps, axis=0)
+        before = -self._so_far
+        for t, slot in zip(*np.nonzero(block.dones), strict=True):
+            block.scores[t, slot], before[slot] = totals[t, slot] - before[slot], totals[t, slot]
+        self._so_far = totals[-1] - before
 
     def take(self) -> tuple[Experience, Encoder]:
         """The window as it stands, and the encoder of its states."""
@@ -65,16 +81,20 @@ class TrainingStream:
         starts, stops = episode_bounds(data)
         from_start = _by_environment(window.began)[starts]
 
-        scores = window.scores[~np.isnan(window.scores[..., 1])]
-        if not self.traits.monitored:
-            whole = from_start & _by_environment(window.dones)[stops - 1]
-            scores = np.column_stack([np.add.reduceat(data.rewards, starts), stops - starts])[whole]
+        finished = ~np.isnan(window.scores[..., 1])
+        scores, endings = window.scores[finished], window.endings[finished].tolist()
         by_time = np.argsort(starts % length, kind="stable")
         rows = rows_between(starts[by_time], stops[by_time])
         values = None if window.values is None else _by_environment(window.values)[rows]
         if encoder.networks:  # the next window gets the policy's newer features, which these states do not share
             self._open_window()
-        return Experience(data[rows], from_start[by_time], scores, 0, len(data), agent_values=values), encoder
+        experience = Experience(
+            data[rows], from_start[by_time], scores, np.arange(len(scores)), endings, 0, len(data), agent_values=values
+        )
+        trained = on_members(self._env, statistics_of) or [[]]
+        agent = as_agent(self._model, is_learning=True)
+        view = with_normalisers(agent.view, agent, trained, trained[0], experience.warnings)
+        return experience, dataclasses.replace(encoder, view=view)
 
 
 def _by_environment(steps: np.ndarray) -> np.ndarray:

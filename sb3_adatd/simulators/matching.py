@@ -1,5 +1,8 @@
 """Whether an environment gives what the policy takes, and the view that lies between them."""
 
+import dataclasses
+import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -7,76 +10,208 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 
 from sb3_adatd.agents.agent import Agent
-from sb3_adatd.agents.view import Normalize, Stack, Transpose, View, parts_of
+from sb3_adatd.agents.view import PLAIN, Normalize, Stack, Transpose, View, parts_of
 from sb3_adatd.errors import InputError
+from sb3_adatd.simulators.normalisers import Statistics
 
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
+_ONE_RESET = 1.5
 
 
-def merge_views(own: View, given: View) -> View:
+def merge_views(agent: Agent, given: View, notes: list[str]) -> View:
     """The agent's own wrappers win. Those of a given ``VecEnv`` stand in where it lacks some."""
-    if all(own.first(type(step)) for step in given.steps):
-        return own
-    mine = own.first(Normalize)
-    return View([mine if mine and isinstance(step, Normalize) else step for step in given.steps])
+    own = agent.view
+    mine, theirs = own.all(Normalize), given.all(Normalize)
+    is_trained = agent.num_timesteps > 0 and not agent.is_learning
+    if is_trained and mine and all(step.is_blank for step in mine) and theirs:
+        own, mine = View([step for step in own.steps if not isinstance(step, Normalize)]), []
+    if len(mine) == len(theirs) and not agent.is_learning and not all(map(_says_the_same, mine, theirs)):
+        notes.append("The given VecNormalize has other statistics than the agent's own, which were used instead.")
+    if len(theirs) > len(mine) > 0 and not all(step.is_blank for step in theirs):
+        mine = []
+
+    if all(len(own.all(type(step))) >= len(given.all(type(step))) for step in given.steps) and len(
+        own.all(Normalize)
+    ) == len(mine):
+        steps = list(own.steps)
+    else:
+        replacements = iter(mine if len(mine) == len(theirs) else ())
+        steps = [next(replacements, step) if isinstance(step, Normalize) else step for step in given.steps]
+        steps += [step for step in own.steps if not given.first(type(step))]
+
+    used = View(steps).all(Normalize)
+    needed = agent.needs_statistics or bool(agent.view.first(Normalize))
+    if needed and (not used or (is_trained and any(step.is_blank and step.mean for step in used))):
+        raise InputError(
+            "This model was trained under VecNormalize, but its statistics are not here"
+            + ": a new VecNormalize has seen nothing" * bool(used)
+            + ". Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...)."
+        )
+    return View(steps)
+
+
+def _says_the_same(one: Normalize, other: Normalize) -> bool:
+    same_means = all(np.array_equal(mean, other.mean.get(key, ())) for key, mean in one.mean.items())
+    return other.is_blank or same_means
+
+
+def with_normalisers(
+    view: View, agent: Agent, trained: list[list[Statistics]], present: list[Statistics], notes: list[str]
+) -> View:
+    """
+    Allow for Gymnasium's normalisers.
+
+    :param trained: their statistics in each training environment
+    :param present: those of the evaluation environment, which have been given training's
+    """
+    is_trained = agent.num_timesteps > 0 and not agent.is_learning
+    wanted = [one for one in (trained or [[]])[0] if one.name == "obs_rms"]
+    here = [one for one in present if one.name == "obs_rms"]
+    if is_trained and any(one.moments.count < _ONE_RESET for one in here or wanted):
+        raise InputError(
+            "The environment's NormalizeObservation has seen nothing, and no model file holds its statistics. "
+            "Evaluate in the environment that trained the agent, or set obs_rms to what that one had."
+        )
+    steps, inner = list(view.steps), None
+    if len(wanted) > len(here):
+        if here or not all(one.is_last for one in wanted):
+            raise InputError(
+                "Training's environment has NormalizeObservation beneath other wrappers, and this one lacks it. "
+                "Wrap it as in training; it will be given training's statistics."
+            )
+        steps.insert(0, _as_step(wanted[0]))
+    elif len(here) == 1 and here[0].is_last:
+        inner = _as_step(here[0])
+    elif here:
+        notes.append(
+            "NormalizeObservation lies beneath other wrappers, so predict takes observations as they give them."
+        )
+
+    members = [[one for one in member if one.name == "return_rms"] for member in trained or [present]]
+    if scaled := members[0]:
+        scale = float(np.mean([math.prod(one.std for one in member) for member in members]))
+        is_blank = is_trained and any(one.moments.count < _ONE_RESET for one in scaled)
+        doubt = "its NormalizeReward has seen nothing, so the critic's units are unknown" if is_blank else None
+        steps.append(Normalize({}, {}, math.inf, scale, doubt=doubt))
+        if not all(one.is_last for one in scaled):
+            notes.append(
+                "Rewards were taken as they enter NormalizeReward. The audit assumes that the wrappers above it "
+                "hardly change them."
+            )
+    return View(steps, inner)
+
+
+def _as_step(statistics: Statistics) -> Normalize:
+    return Normalize({PLAIN: statistics.moments.mean}, {PLAIN: statistics.std}, math.inf)
 
 
 def fit_view(
-    view: View, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space, check_bounds: bool = True
+    view: View, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space, notes: list[str]
 ) -> View:
-    """Add the transposition that SB3 adds by itself, and require that the policy then fits the environment."""
+    """Put the steps in an order that fits, with the transposition that SB3 adds by itself, or say why none does."""
     raw, wanted = parts_of(observation_space), parts_of(agent.policy.observation_space)
-    steps = list(view.steps)
-    for position, step in enumerate(steps):
-        if isinstance(step, Stack) and not step.channels_first:  # left to the space, as VecFrameStack does
-            first = {key: is_image_space(p) and is_image_space_channels_first(p) for key, p in raw.items()}
-            steps[position] = Stack(step.n, first)
-    view = View(steps)
+    first = {key: is_image_space(part) and is_image_space_channels_first(part) for key, part in raw.items()}
+    steps = [Stack(s.n, first) if isinstance(s, Stack) and not s.channels_first else s for s in view.steps]
+    images = [key for key, part in raw.items() if is_image_space(part) and not first[key]]
+    shapes = {key: part.shape for key, part in wanted.items()}
 
-    shapes = _shown_shapes(view, raw)
-    images = [key for key, part in raw.items() if is_image_space(part) and key in wanted]
-    turned = [key for key in images if shapes.get(key) != wanted[key].shape]
-    if turned and not view.first(Transpose):
-        view = View([*steps, Transpose(turned)])
-        shapes = _shown_shapes(view, raw)
-
-    same_bounds = check_bounds and view.depth == 1
-    fits = shapes == {key: part.shape for key, part in wanted.items()} and all(
-        _alike(wanted[key], part, same_bounds and key not in images) for key, part in raw.items()
-    )
-    if not fits:
+    turned = [[]] if view.first(Transpose) or not images else [[], [Transpose(images)]]
+    orders = (View([*order, *last], view.inner) for last in turned for order in itertools.permutations(steps))
+    fitted = next((order for order in orders if _shown_shapes(order, raw) == shapes), None)
+    if fitted is None or not all(_same_kind(wanted[key], part) for key, part in raw.items()):
         stacked = f" with {view.depth} frames stacked" if view.depth > 1 else ""
         raise InputError(
-            f"The observation spaces do not match: the agent takes {agent.policy.observation_space}, but the "
-            f"environment gives {observation_space}{stacked}. Use the environment that it was trained on, "
-            "with the same arguments, wrappers and frame stack (--frame-stack N)."
+            f"The observation spaces do not match: the agent takes {_brief(agent.policy.observation_space)}, but the "
+            f"environment gives {_brief(observation_space)}{stacked}. {_likely_cause(wanted, raw, view)}"
         )
     own = agent.policy.action_space
-    if own.shape != action_space.shape or not _alike(own, action_space, True):
+    if own.shape != action_space.shape or not _same_kind(own, action_space) or _other_bounds(own, action_space):
         raise InputError(
-            f"The action spaces do not match: the agent acts in {own}, but the environment takes {action_space}. "
-            "Use the environment that it was trained on, with the same arguments and wrappers."
+            f"The action spaces do not match: the agent acts in {_brief(own, True)}, but the environment takes "
+            f"{_brief(action_space, True)}. Use the environment that it was trained on, with the same arguments "
+            "(--env-kwargs) and wrappers (--wrapper)."
         )
-    return view
+    if view.depth == 1:
+        notes += _bounds_warnings(fitted, wanted, raw)
+    return fitted
+
+
+def _bounds_warnings(view: View, wanted: dict[str, Any], raw: dict[str, Any]) -> list[str]:
+    for key, part in raw.items():
+        own = wanted[key]
+        if (
+            not isinstance(part, spaces.Box)
+            or own.shape != part.shape
+            or any(key in s.mean for s in view.all(Normalize))
+        ):
+            continue
+        if is_image_space(own) != is_image_space(part):
+            raise InputError(
+                f"The observation spaces do not match: the agent takes {_brief(own, True)}, but the environment gives "
+                f"{_brief(part, True)}. Scale its images as in training."
+            )
+        if np.isinf([own.low, own.high]).all() and part.is_bounded():
+            return [
+                "The agent was trained on observations with no bounds, and this environment's have some. If training "
+                "had NormalizeObservation, whose statistics no model file holds, these numbers are wrong."
+            ]
+        if _other_bounds(own, part):
+            return [
+                "The bounds of the observations differ from those that the agent was trained with. The policy does "
+                "not read them, but check that this is its environment, with the same wrappers."
+            ]
+    return []
 
 
 def _shown_shapes(view: View, raw: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """Nothing, where statistics or a stack belong to another space or to another place in the order."""
     if any(part.shape is None for part in raw.values()):
         return {}
     frames = {key: np.zeros((1, view.depth, *part.shape)) for key, part in raw.items()}
     try:
+        for position, step in enumerate(view.steps):
+            if isinstance(step, Normalize):
+                before = dataclasses.replace(view, steps=view.steps[:position]).for_policy(frames, np.zeros(1, int))
+                if any(np.shape(mean) != before[key].shape[1:] for key, mean in step.mean.items()):
+                    return {}
         return {key: x.shape[1:] for key, x in view.for_policy(frames, np.zeros(1, dtype=int)).items()}
-    except (ValueError, KeyError):  # statistics or a stack that belong to another space
+    except (ValueError, KeyError):
         return {}
 
 
-def _alike(own: Any, other: Any, check_bounds: bool) -> bool:
-    if not (isinstance(own, spaces.Box) and isinstance(other, spaces.Box)):
-        return type(own) is type(other) and all(
-            np.array_equal(getattr(own, name, 0), getattr(other, name, 0)) for name in ("n", "nvec", "start")
-        )
-    if not check_bounds:
-        return True
+def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> str:
+    if wanted.keys() == raw.keys() == {PLAIN} and raw[PLAIN].shape and wanted[PLAIN].shape:
+        ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
+        if theirs == (210, 160, 3) and ours[1:] == (84, 84):
+            stack = f" --frame-stack {ours[0]}" * (ours[0] > 1)
+            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}."
+        depth, rest = divmod(math.prod(ours), math.prod(theirs))
+        if len(ours) == len(theirs) and not rest and depth != view.depth and (len(ours) == 1 or ours[1:] == theirs[:2]):
+            return f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment."
+        if view.first(Normalize) and ours == theirs:
+            return "Its normalisation statistics belong to another environment."
+    return "Use the environment that it was trained on, with its arguments (--env-kwargs) and wrappers (--wrapper)."
+
+
+def _brief(space: Any, with_bounds: bool = False) -> str:
+    if isinstance(space, spaces.Dict):
+        parts = [f"{key}: {_brief(part)}" for key, part in space.items()]
+        return f"Dict({', '.join(parts[:6])}{', ...' * (len(parts) > 6)})"
+    if isinstance(space, spaces.Box):
+        return f"a Box of shape {space.shape}" + f" from {space.low.min():g} to {space.high.max():g}" * with_bounds
+    return text if len(text := str(space)) < 60 else f"a {type(space).__name__} of shape {space.shape}"
+
+
+def _same_kind(own: Any, other: Any) -> bool:
+    return (isinstance(own, spaces.Box) and isinstance(other, spaces.Box)) or (
+        type(own) is type(other)
+        and all(np.array_equal(getattr(own, name, 0), getattr(other, name, 0)) for name in ("n", "nvec", "start"))
+    )
+
+
+def _other_bounds(own: Any, other: Any) -> bool:
+    if not isinstance(own, spaces.Box):
+        return False
     ours, theirs = (np.array([space.low, space.high], dtype=float) for space in (own, other))
     bounded = (np.abs(ours) < _UNBOUNDED) & (np.abs(theirs) < _UNBOUNDED)
-    return bool(np.allclose(ours[bounded], theirs[bounded], rtol=1e-4))
+    return not np.allclose(ours[bounded], theirs[bounded], rtol=1e-4)

@@ -6,94 +6,92 @@ episodes would then cost a whole batch of steps each.
 """
 
 import contextlib
+import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecMonitor, is_vecenv_wrapped
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
+from sb3_adatd._processes import can_fork, obey_parent
 from sb3_adatd.errors import InputError
-from sb3_adatd.simulators.workers import Workers, in_workers
+from sb3_adatd.simulators.layers import Traits, leaner, reseed, restart
+from sb3_adatd.simulators.proof import seed_globals
+from sb3_adatd.simulators.state import Surroundings
+from sb3_adatd.simulators.workers import Workers, on_members
 
 #: What ``gym.Env.step`` returns.
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
 MakeEnv = Callable[[], gym.Env]
 
-_CHECKS = (OrderEnforcing, PassiveEnvChecker)
 _SECONDS_TO_CLOSE = 5
 
 
-class Traits(NamedTuple):
-    """
-    :param label: the environment's id, or its class
-    :param details: its arguments and wrappers, which tell it from others of the same label
-    :param time_limit: the most steps that an episode can take, if that is known
-    :param monitored: a ``Monitor`` decides what an episode's return is, as in ``evaluate_policy``
-    :param has_masks: it offers ``action_masks``
-    """
-
-    label: str
-    details: str = ""
-    time_limit: int | None = None
-    monitored: bool = False
-    has_masks: bool = False
-
-
-class Pool(Protocol):
+class Pool(ABC):
     """
     Environments in numbered slots.
 
+    :ivar n_members: how many different environments there are; slot k holds number k % n_members
+    :ivar takes_seeds: each episode may begin with a seeded reset. If not, a slot's generator is seeded only once
     :ivar lockstep: every step moves all the environments, wanted or not
     """
 
     size: int
+    n_members: int
     observation_space: spaces.Space
     action_space: spaces.Space
-    traits: Traits
-    lockstep: bool
+    takes_seeds = False
+    lockstep = False
 
-    def can_reset(self, slot: int) -> bool: ...
-    def reset(self, slots: Sequence[int], seeds: Sequence[int | None]) -> list[Any]: ...
-    def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]: ...
-    def masks(self, slots: Sequence[int]) -> list[np.ndarray]: ...
-    def close(self) -> None: ...
+    def __init__(self, traits: Traits) -> None:
+        self.traits = traits
+        self._begun: set[int] = set()
+
+    @abstractmethod
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        """``function(env, ...)`` for each slot, with its entry of each column."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Close what the pool made."""
+
+    def seed_processes(self, seed: int) -> None:  # noqa: B027
+        """Give each process that the pool has started its own stream of the global generators."""
+
+    def reset(self, slots: Sequence[int], seeds: Sequence[int | None]) -> list[Any]:
+        """Begin whole episodes."""
+        if not self.takes_seeds:
+            if new := {slot: seed for slot, seed in zip(slots, seeds, strict=True) if slot not in self._begun}:
+                self.run(reseed, list(new), list(new.values()))
+                self._begun.update(new)
+            seeds = [None] * len(slots)
+        return self.run(restart, slots, seeds, [self.traits.monitored] * len(slots))
+
+    def resume(self, slots: Sequence[int]) -> list[Any]:
+        """Go on to the next life of an episode that its ``Monitor`` has not yet ended."""
+        return self.run(restart, slots, [None] * len(slots), [False] * len(slots))
+
+    def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]:
+        return self.run(_step, slots, list(actions))
+
+    def masks(self, slots: Sequence[int]) -> list[np.ndarray]:
+        return self.run(_masks, slots)
 
 
-def layers_of(env: gym.Env) -> list[gym.Env]:
-    """An environment's wrappers, outermost first, and then the environment itself."""
-    layers = [env]
-    while isinstance(layers[-1], gym.Wrapper):
-        layers.append(layers[-1].env)
-    return layers
+def _step(env: gym.Env, action: Any) -> Any:
+    return env.step(action)
 
 
-def traits_of(env: gym.Env) -> Traits:
-    *wrappers, base = layers_of(env)
-    limit = min((one._max_episode_steps for one in wrappers if isinstance(one, TimeLimit)), default=None)
-    kwargs = base.spec.kwargs if base.spec else {}
-    details = [f"{key}={value!r}" for key, value in sorted(kwargs.items()) if key != "render_mode"]
-    details += [type(one).__name__ for one in reversed(wrappers) if type(one) not in (*_CHECKS, Monitor, TimeLimit)]
-    details += [f"time limit {limit}"] if limit else []
-    label = base.spec.id if base.spec else type(base).__name__
-    # A Monitor beneath a time limit does not hear of the episodes that it ends.
-    monitored = isinstance(next((one for one in wrappers if isinstance(one, Monitor | TimeLimit)), None), Monitor)
-    has_masks = any(hasattr(one, "action_masks") for one in (*wrappers, base))
-    return Traits(label, ", ".join(details), limit, monitored, has_masks)
+def _seed_globals(env: gym.Env, seed: int) -> None:
+    seed_globals(seed)
+    Surroundings(env).scatter(seed + 1)
 
 
-def traits_of_vec_env(venv: VecEnv) -> Traits:
-    base = venv.unwrapped
-    if isinstance(base, DummyVecEnv):
-        traits = traits_of(base.envs[0])
-    elif isinstance(base, SubprocVecEnv):
-        traits = in_workers(base, traits_of)[0]
-    else:
-        traits = Traits(type(base).__name__, has_masks=base.has_attr("action_masks"))
-    return traits._replace(monitored=traits.monitored or is_vecenv_wrapped(venv, VecMonitor))
+def _masks(env: gym.Env) -> np.ndarray:
+    return env.get_wrapper_attr("action_masks")()
 
 
 def was_cut(info: dict[str, Any]) -> bool:
@@ -104,101 +102,63 @@ def was_cut(info: dict[str, Any]) -> bool:
     return cut
 
 
-def _lean(env: Any) -> gym.Env:
-    """Drop the wrappers that change nothing for us. In a cheap environment they cost a third of a step."""
-    while type(env) is Monitor:
-        env = env.env
-    for layer in layers_of(env)[:-1]:
-        while type(layer.env) in _CHECKS:  # type: ignore[attr-defined]
-            layer.env = layer.env.env  # type: ignore[attr-defined]
-        if isinstance(layer, Monitor):
-            layer.allow_early_resets = True
-    return env
-
-
-class LocalPool:
+class LocalPool(Pool):
     """Environments in this process: given ones, or ones that it makes as they are needed."""
 
-    lockstep = False
-
     def __init__(
-        self, envs: Sequence[gym.Env] = (), owned: bool = False, makers: Sequence[MakeEnv] = (), size: int = 0
+        self, traits: Traits, envs: Sequence[gym.Env] = (), makers: Sequence[MakeEnv] = (), size: int = 0
     ) -> None:
-        self._envs, self._makers = list(envs), makers
-        self.size = len(envs) or size
+        super().__init__(traits)
+        self._envs, self._makers = dict(enumerate(envs)), makers
+        self.size, self.n_members = len(envs) or size, len(envs) or len(makers)
         self._opened = contextlib.ExitStack()
-        for env in envs if owned else ():
-            self._opened.callback(env.close)
-        first = self._env(0)
-        self.observation_space, self.action_space = first.observation_space, first.action_space
-        self.traits = traits_of(first)
+        self.observation_space, self.action_space = self._env(0).observation_space, self._env(0).action_space
 
     def _env(self, slot: int) -> gym.Env:
-        while slot >= len(self._envs):
-            made = self._makers[len(self._envs) % len(self._makers)]()
-            env = _lean(made)
-            if any(env.unwrapped is other.unwrapped for other in self._envs):
-                raise InputError(
-                    "The function given as env returned the same environment twice. "
-                    "Let it make a new one at each call, or pass the environment itself."
-                )
+        if slot not in self._envs:
+            made = self._makers[slot % self.n_members]()
             self._opened.callback(made.close)
-            self._envs.append(env)
+            self._envs[slot] = leaner(made)
         return self._envs[slot]
 
-    def can_reset(self, slot: int) -> bool:
-        return True
-
-    def reset(self, slots: Sequence[int], seeds: Sequence[int | None]) -> list[Any]:
-        return [self._env(slot).reset(seed=seed)[0] for slot, seed in zip(slots, seeds, strict=True)]
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        return [function(self._env(slot), *rest) for slot, *rest in zip(slots, *columns, strict=True)]
 
     def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]:
         envs = self._envs
         return [envs[slot].step(action) for slot, action in zip(slots, actions, strict=True)]
 
-    def masks(self, slots: Sequence[int]) -> list[np.ndarray]:
-        return [self._envs[slot].get_wrapper_attr("action_masks")() for slot in slots]
-
     def close(self) -> None:
+        self._envs.clear()
         self._opened.close()
 
 
-def _reset(env: gym.Env, seed: int | None) -> Any:
-    return env.reset(seed=seed)[0]
-
-
-def _step(env: gym.Env, action: Any) -> Any:
-    return env.step(action)
-
-
-class SubprocessPool:
+class WorkerPool(Pool):
     """The workers of a ``SubprocVecEnv``, addressed one by one."""
 
-    lockstep = False
-
-    def __init__(self, venv: SubprocVecEnv, owned: bool) -> None:
-        self._venv, self._owned = venv, owned
-        self.size = venv.num_envs
+    def __init__(self, traits: Traits, venv: SubprocVecEnv, n_members: int, owned: bool = False) -> None:
+        super().__init__(traits)
+        self._venv, self._owned, self._workers = venv, owned, Workers(venv)
+        self.size, self.n_members = venv.num_envs, n_members
         self.observation_space, self.action_space = venv.observation_space, venv.action_space
-        self.traits = traits_of_vec_env(venv)
-        self._workers = Workers(venv)
 
-    def can_reset(self, slot: int) -> bool:
-        return True
+    @classmethod
+    def start(cls, traits: Traits, makers: Sequence[MakeEnv], size: int) -> "WorkerPool":
+        """A fork starts at once, where a new interpreter takes seconds to import torch."""
+        starts: Any = [functools.partial(_in_worker, makers[k % len(makers)]) for k in range(size)]
+        return cls(traits, SubprocVecEnv(starts, "fork" if can_fork() else None), len(makers), owned=True)
 
-    def reset(self, slots: Sequence[int], seeds: Sequence[int | None]) -> list[Any]:
-        return self._workers.run(_reset, slots, seeds)
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        return self._workers.run(function, slots, *columns)
 
-    def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]:
-        return self._workers.run(_step, slots, list(actions))
-
-    def masks(self, slots: Sequence[int]) -> list[np.ndarray]:
-        return self._venv.env_method("action_masks", indices=list(slots))
+    def seed_processes(self, seed: int) -> None:
+        if self._owned:
+            self.run(_seed_globals, range(self.size), np.random.SeedSequence(seed).generate_state(self.size).tolist())
 
     def close(self) -> None:
-        # SubprocVecEnv.close fails or waits for ever once a worker has died or is stuck in a step.
         if not self._owned:
             return self._workers.release()
+        # SubprocVecEnv.close fails or waits for ever once a worker has died or is stuck in a step.
         for remote in self._venv.remotes:
             with contextlib.suppress(OSError):
                 remote.send(("close", None))
@@ -209,40 +169,46 @@ class SubprocessPool:
             remote.close()
 
 
-class LockstepPool:
-    """Any other ``VecEnv``. Environments whose episode is not wanted idle along until their next start."""
+def _in_worker(make: MakeEnv) -> gym.Env:
+    obey_parent()
+    return make()
+
+
+class LockstepPool(Pool):
+    """Any other ``VecEnv``. All its environments take every step, and it resets them itself."""
 
     lockstep = True
 
-    def __init__(self, venv: VecEnv, owned: bool) -> None:
-        self._venv, self._owned = venv, owned
-        self.size = venv.num_envs
+    def __init__(self, traits: Traits, venv: VecEnv) -> None:
+        super().__init__(traits)
+        self._venv = venv
+        self.size = self.n_members = venv.num_envs
         self.observation_space, self.action_space = venv.observation_space, venv.action_space
-        self.traits = traits_of_vec_env(venv)
         self._obs: Any = None
-        self._at_start = np.ones(self.size, dtype=bool)
-        self._actions: np.ndarray | None = None
+
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        """On all the environments that can be reached, which may be none."""
+        return on_members(self._venv, function, *columns)
 
     def _row(self, slot: int) -> Any:
         return {key: x[slot] for key, x in self._obs.items()} if isinstance(self._obs, dict) else self._obs[slot]
 
-    def can_reset(self, slot: int) -> bool:
-        return bool(self._at_start[slot])
-
     def reset(self, slots: Sequence[int], seeds: Sequence[int | None]) -> list[Any]:
         if self._obs is None:
-            self._venv.seed(seeds[0])
+            if not self.run(reseed, slots, seeds):
+                with contextlib.suppress(NotImplementedError, AttributeError, TypeError):  # SB3 asks for no seed
+                    self._venv.seed(seeds[0])
             self._obs = self._venv.reset()
+        return self.resume(slots)
+
+    def resume(self, slots: Sequence[int]) -> list[Any]:
         return [self._row(slot) for slot in slots]
 
     def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]:
-        if self._actions is None:
-            self._actions = np.repeat(actions[:1], self.size, axis=0)
-        self._actions[list(slots)] = actions
-        self._obs, rewards, self._at_start, infos = self._venv.step(self._actions.copy())
+        self._obs, rewards, dones, infos = self._venv.step(actions)
         steps: list[Step] = []
         for slot in slots:
-            info, done = infos[slot], bool(self._at_start[slot])
+            info, done = infos[slot], bool(dones[slot])
             cut = done and was_cut(info)
             obs = info.get("terminal_observation", self._row(slot)) if done else self._row(slot)
             steps.append((obs, rewards[slot], done and not cut, cut, info))
@@ -252,5 +218,4 @@ class LockstepPool:
         return self._venv.env_method("action_masks", indices=list(slots))
 
     def close(self) -> None:
-        if self._owned:
-            self._venv.close()
+        pass

@@ -21,22 +21,22 @@ class Recipe:
 
     :param wrappers: wrapper classes and their arguments, innermost first
     :param imports: modules that register environments
-    :param trained_on: the id that the agent was trained on, where its files say
     """
 
     env_id: str
     kwargs: dict[str, Any] = field(default_factory=dict)
     wrappers: list[tuple[Callable[..., gym.Env], dict[str, Any]]] = field(default_factory=list)
     imports: Sequence[str] = ()
-    trained_on: str | None = None
+    spec: Any = field(default=None, repr=False, compare=False)
 
-    @property
-    def is_home(self) -> bool:
-        """Whether this is the agent's own environment, in any version."""
-        return self.trained_on is not None and self.trained_on.rpartition("-v")[0] == self.env_id.rpartition("-v")[0]
+    def __getstate__(self) -> dict[str, Any]:
+        """An id that the user's script registered is unknown to another process."""
+        return vars(self) | {"spec": gym.registry.get(self.env_id)}
 
     def __call__(self) -> gym.Env:
         import_modules(self.imports)
+        if self.spec is not None:
+            gym.registry.setdefault(self.spec.id, self.spec)
         env = _make(self.env_id, self.kwargs)
         if self.wrappers:
             env = Monitor(env)  # where RL Zoo has it, so that its published returns are the ones we report

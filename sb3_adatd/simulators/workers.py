@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 _HOOK = "_sb3_adatd_hook"
 #: In a worker, its one environment, once it has been found.
@@ -28,9 +28,9 @@ class Workers:
             for slot in range(venv.num_envs):
                 venv.env_method(_HOOK, slot, indices=slot)
 
-    def run(self, function: Callable[..., Any], slots: Sequence[int], arguments: Sequence[Any]) -> list[Any]:
-        """``function(env, argument)`` in each of these workers at once. An error there is raised here."""
-        task = pickle.dumps((function, dict(zip(slots, arguments, strict=True))))
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        """``function(env, ...)`` in each of these workers at once, with its entry of each column. Errors come here."""
+        task = pickle.dumps((function, {slot: rest for slot, *rest in zip(slots, *columns, strict=True)}))
         with _explaining_deaths():
             answers = [pickle.loads(answer) for answer in self._venv.env_method(_HOOK, task, indices=list(slots))]
         for _, failure in answers:
@@ -39,20 +39,21 @@ class Workers:
         return [value for value, _ in answers]
 
     def release(self) -> None:
-        self._venv.env_method("__delattr__", _HOOK)
+        with contextlib.suppress(EOFError, OSError):  # a dead worker has been reported already
+            self._venv.env_method("__delattr__", _HOOK)
 
 
-def in_workers(venv: VecEnv, function: Callable[[gym.Env], Any]) -> list[Any]:
-    """Apply a function to each environment, in its own process, and leave nothing behind."""
-    workers = Workers(venv)
+def on_members(members: Sequence[gym.Env] | VecEnv, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+    """Apply a function to each environment where it lives, and leave nothing behind. A simulator's own shows none."""
+    base = members.unwrapped if isinstance(members, VecEnv) else members
+    if not isinstance(base, SubprocVecEnv):
+        envs = base.envs if isinstance(base, DummyVecEnv) else [] if isinstance(base, VecEnv) else base
+        return [function(*arguments) for arguments in zip(envs, *columns, strict=False)]
+    workers = Workers(base)
     try:
-        return workers.run(_apply, range(venv.num_envs), [function] * venv.num_envs)
+        return workers.run(function, range(base.num_envs), *columns)
     finally:
         workers.release()
-
-
-def _apply(env: gym.Env, function: Callable[[gym.Env], Any]) -> Any:
-    return function(env)
 
 
 @contextlib.contextmanager
@@ -74,7 +75,11 @@ class _Hook:
             return None
         try:
             function, arguments = pickle.loads(task)
-            return cloudpickle.dumps((function(self._owner(), arguments[self.slot]), None))
+            del vars(env := self._owner())[_HOOK]  # or it would be copied and examined with the environment
+            try:
+                return cloudpickle.dumps((function(env, *arguments[self.slot]), None))
+            finally:
+                vars(env)[_HOOK] = self
         except Exception as error:
             try:
                 pickle.loads(answer := cloudpickle.dumps((None, (error, traceback.format_exc()))))

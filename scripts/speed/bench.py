@@ -10,10 +10,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_adatd import Transitions, load_agent
 from sb3_adatd.agents.agent import Agent, as_agent
-from sb3_adatd.agents.bystander import as_bystander
-from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.rollouts.collecting import Rollouts
-from sb3_adatd.simulators.opening import open_environments
+from sb3_adatd.evaluation import Plan
 
 Row = tuple[str, str, str, str]  # what, the ratio, its target, the timings behind it
 N_STEPS = 50_000
@@ -58,6 +55,4 @@ def rate(work: Callable[[], float]) -> Callable[[], float]:
 
 
 def collect(agent: Agent, n_steps: int = N_STEPS) -> Transitions:
-    with as_bystander(agent.policy, 0), open_environments(agent, None, None, False) as (pool, view):
-        encoder = Encoder.of(agent.policy, pool.observation_space, view)
-        return Rollouts(agent, pool, encoder, False, 0).collect(n_steps).transitions
+    return Plan("auto", n_steps, None, False, 0).collect(agent, None).experience.transitions
