@@ -25,6 +25,22 @@ def check_size(archive: zipfile.ZipFile, where: object) -> None:
         )
 
 
+def refuse_pointer(start: bytes, path: Path) -> None:
+    if b"git-lfs" in start[:100]:
+        raise InputError(
+            f"{path} is a Git LFS pointer, not the file itself. Install Git LFS, and run `git lfs pull` there."
+        )
+
+
+def member_names(path: Path) -> list[str] | None:
+    """``None`` for a file that is no whole zip."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.namelist()
+    except _DAMAGE:
+        return None
+
+
 def read_members(path: Path, what: str, names: tuple[str, ...] | None = None) -> dict[str, bytes]:
     """
     The contents of a zip file, by name.
@@ -47,7 +63,9 @@ def read_members(path: Path, what: str, names: tuple[str, ...] | None = None) ->
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     except _DAMAGE as error:
         with path.open("rb") as file:
-            is_zip = file.read(2) == b"PK"
+            start = file.read(100)
+        refuse_pointer(start, path)
+        is_zip = start.startswith(b"PK")
         fault = f"is damaged or cut off ({error})" if is_zip else "is not a zip file"
         raise InputError(f"{path} {fault}. It should be {what}.") from error
 

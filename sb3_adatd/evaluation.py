@@ -174,6 +174,7 @@ class Plan:
             "critic": describe(self.critic),
             "n_steps": int(self.n_steps),
             "seed": self.used_seed,
+            "statistics": agent.statistics_file,
         }
         warnings = [*agent.warnings, *_below_training(agent, found.metrics), *notes, *found.warnings]
         metrics = found.metrics | {"seconds": time.perf_counter() - began}

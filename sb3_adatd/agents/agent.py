@@ -85,6 +85,8 @@ class Agent:
     """
     :param predict: the agent's own way to act, where it is not SB3's
     :param backup_steps: how many rewards an off-policy target holds before it bootstraps
+    :param normalisers: the statistics of training's Gymnasium normalisers, where a file has kept them
+    :param wrappers: those that the user named, for an environment that is made from an id
     :param is_live: ``env`` is the one that the model holds
     :param is_learning: training is under way, and goes on afterwards
     """
@@ -102,6 +104,9 @@ class Agent:
     noise_period: int | None = None
     needs_statistics: bool = False
     backup_steps: int = 1
+    statistics_file: str | None = None
+    normalisers: list[Any] = field(default_factory=list)
+    wrappers: list[Any] = field(default_factory=list)
     is_live: bool = False
     is_learning: bool = False
     training_return: tuple[float, float] | None = None

@@ -16,7 +16,11 @@ def make_parser() -> argparse.ArgumentParser:
     about = "evaluate saved agents, and rank them if there are several"
     evaluate = commands.add_parser("evaluate", help=about, description=about, allow_abbrev=False)
     evaluate.add_argument(
-        "paths", nargs="+", type=_path, metavar="PATH", help="a model's zip, an RL Zoo run, or a folder of checkpoints"
+        "paths",
+        nargs="+",
+        type=_path,
+        metavar="PATH",
+        help="a model's zip, an RL Zoo run, or a folder with models in it or beneath it",
     )
     add = evaluate.add_argument_group("the agent and its environment").add_argument
     add("--env", metavar="ID", help="the Gymnasium id; an RL Zoo run names its own")
@@ -24,6 +28,15 @@ def make_parser() -> argparse.ArgumentParser:
     add("--import", dest="imports", action="append", default=[], metavar="MODULE", help="registers an environment")
     add("--vecnormalize", type=_path, metavar="FILE", help="VecNormalize's statistics, if not found by the model")
     add("--frame-stack", type=int, metavar="N", help="the n_stack of VecFrameStack, outside RL Zoo")
+    add(
+        "--wrapper",
+        dest="wrappers",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="CLASS",
+        help="the gym wrappers of training, innermost first, such as AtariWrapper or my_module.MyWrapper",
+    )
     add("--algo", metavar="NAME", help="fail unless the file holds this algorithm")
     add("--trust", action="store_true", help="allow classes that are not on the allow-list; runs the file's code")
 

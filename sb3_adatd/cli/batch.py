@@ -16,7 +16,7 @@ from sb3_adatd.archives import atomic_write, prepare_folder
 from sb3_adatd.cli.jobs import Job, Outcome
 from sb3_adatd.cli.spreading import spread
 from sb3_adatd.errors import InputError, as_number, check_count, check_number
-from sb3_adatd.loading.paths import models_at
+from sb3_adatd.loading.paths import models_at, stem
 from sb3_adatd.reports.terminal import comparison, file_name, plain, report
 from sb3_adatd.results.files import unpack
 from sb3_adatd.rules import AdaTD
@@ -27,8 +27,8 @@ def run_batch(args: argparse.Namespace) -> int:
     jobs, status = _jobs(args)
     for folder in filter(None, (args.output, args.tensorboard_log) if jobs else ()):
         prepare_folder(folder)
-    stems = [args.output and args.output / f"{file_name(job.path.stem)}-{job.fingerprint()}" for job in jobs]
-    done = {k: outcome for k, stem in enumerate(stems) if stem and (outcome := _stored(stem, jobs[k]))}
+    targets = [args.output and args.output / f"{file_name(job.label)}-{job.fingerprint()}" for job in jobs]
+    done = {k: outcome for k, target in enumerate(targets) if target and (outcome := _stored(target, jobs[k]))}
     if done:
         print(f"Skipping {len(done)} of {len(jobs)}, already done in {plain(args.output)}.", file=sys.stderr)
     to_do = {k: job for k, job in enumerate(jobs) if k not in done}
@@ -41,29 +41,32 @@ def run_batch(args: argparse.Namespace) -> int:
                     status = min(status or 2, outcome.status)
                     continue
                 done[k] = outcome
-                if stems[k]:
-                    _store(stems[k], outcome)
+                if targets[k]:
+                    _store(targets[k], outcome)
     finally:  # what did finish is reported, whatever stopped the rest
         _publish([done[k] for k in sorted(done)], args)
     return status
 
 
 def _jobs(args: argparse.Namespace) -> tuple[list[Job], int]:
-    loading = {key: getattr(args, key) for key in ("env", "algo", "trust", "imports", "frame_stack", "device")}
+    loading = {
+        key: getattr(args, key) for key in ("env", "algo", "trust", "imports", "frame_stack", "device", "wrappers")
+    }
     loading["env_kwargs"] = dict(map(_keyword, args.env_kwargs))
     loading["vecnormalize"] = args.vecnormalize and args.vecnormalize.absolute()
     settings = _settings(args)
-    models: dict[Path, Path] = {}
+    models: dict[Path, tuple[str, str]] = {}
     status = 0
     for path in args.paths:
         try:
             for model in models_at(path):
-                models.setdefault(Path(os.path.abspath(model)), model)
+                within = model.relative_to(path).parts[:-1] if path in model.parents else ()
+                models.setdefault(Path(os.path.abspath(model)), (str(model), "/".join([*within, stem(model)])))
         except (InputError, OSError) as error:
             _complain(str(error), None)
             status = 2
     wants = bool(args.output), bool(args.output or args.tensorboard_log)
-    return [Job(str(given), path, loading, settings, os.getcwd(), *wants) for path, given in models.items()], status
+    return [Job(*names, path, loading, settings, os.getcwd(), *wants) for path, names in models.items()], status
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -99,20 +102,20 @@ def _complain(message: str, name: str | None) -> None:
     print("\n".join(map(plain, f"sb3-adatd: error: {prefix}{message}".splitlines())), file=sys.stderr)
 
 
-def _stored(stem: Path, job: Job) -> Outcome | None:
+def _stored(target: Path, job: Job) -> Outcome | None:
     try:
-        result = unpack(Path(f"{stem}.adatd.zip"), critic=False)
+        result = unpack(Path(f"{target}.adatd.zip"), critic=False)
     except InputError:
         return None
     result.settings["name"] = job.name
     return Outcome(result)
 
 
-def _store(stem: Path, outcome: Outcome) -> None:
+def _store(target: Path, outcome: Outcome) -> None:
     # The result goes last, since it is what marks the job as done.
     files = {f"{name}.png": png for name, png in outcome.pngs.items()} | {"adatd.zip": outcome.file}
     for suffix, content in files.items():
-        with atomic_write(Path(f"{stem}.{suffix}")) as file:
+        with atomic_write(Path(f"{target}.{suffix}")) as file:
             file.write(content)
     outcome.file = b""
 

@@ -29,12 +29,14 @@ _ONE_AT_A_TIME = threading.Lock()
 class Job:
     """
     :param name: the model's path as the user gave it
+    :param label: its path within the folder that the user gave, without the suffix
     :param loading: the arguments of ``load_agent``
     :param settings: the arguments of ``Plan``
     :param folder: the user's working directory, where their own modules are looked for
     """
 
     name: str
+    label: str
     path: Path
     loading: dict[str, Any]
     settings: dict[str, Any]
@@ -44,13 +46,20 @@ class Job:
 
     @property
     def runs_users_code(self) -> bool:
-        return bool(self.loading["imports"] or self.loading["trust"] or ":" in (self.loading["env"] or ""))
+        return bool(self._modules or self.loading["trust"])
+
+    @property
+    def _modules(self) -> list[str]:
+        """Those that the user named."""
+        wrappers = [name.replace(":", ".").rpartition(".")[0] for name in self.loading["wrappers"]]
+        return list(filter(None, [*self.loading["imports"], *wrappers, (self.loading["env"] or "").rpartition(":")[0]]))
 
     def fingerprint(self) -> str:
         """The same for two jobs only if they give the same numbers."""
         loading = {key: value for key, value in self.loading.items() if key not in ("trust", "vecnormalize")}
         digest = hashlib.sha256(repr((__version__, loading, self.settings)).encode())
-        for path in filter(None, [self.path, *companions(self.path), self.loading["vecnormalize"]]):
+        sources = [Path(self.folder, f"{name.replace('.', '/')}.py") for name in self._modules]
+        for path in filter(None, [self.path, *sources, *companions(self.path), self.loading["vecnormalize"]]):
             with contextlib.suppress(OSError), path.open("rb") as file:  # loading reports what cannot be read
                 while chunk := file.read(2**20):
                     digest.update(chunk)
@@ -103,7 +112,7 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     from sb3_adatd.loading.agent import load_agent
 
     if job.runs_users_code and job.folder not in sys.path:
-        sys.path.append(job.folder)  # as `python -m sb3_adatd` has it
+        sys.path.append(job.folder)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the last digits of a sum depend on the threads, and the numbers must not
     try:

@@ -8,13 +8,15 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from sb3_adatd.agents.agent import Agent, LoadedAgent, agent_from, shows_normalisation
-from sb3_adatd.agents.view import Normalize, Stack, View
+from sb3_adatd.agents.agent import Agent, LoadedAgent, agent_from
+from sb3_adatd.agents.view import PLAIN, Normalize, Stack, View
 from sb3_adatd.errors import InputError, check_count
-from sb3_adatd.loading import paths, statistics
-from sb3_adatd.loading.saved_model import ON_POLICY, SavedModel
-from sb3_adatd.loading.zoo import ZooRun
-from sb3_adatd.simulators.registry import Recipe, check_id, import_modules
+from sb3_adatd.loading import paths
+from sb3_adatd.loading.saved_model import SavedModel
+from sb3_adatd.loading.statistics import find_statistics, read_statistics
+from sb3_adatd.loading.wrappers import named_by_user
+from sb3_adatd.loading.zoo import ZooRun, run_of
+from sb3_adatd.simulators.registry import Recipe, ZeroContactForces, check_id, import_modules, successor, wrapped
 
 
 def load_agent(
@@ -28,6 +30,7 @@ def load_agent(
     imports: Sequence[str] = (),
     frame_stack: int | None = None,
     device: str = "cpu",
+    wrappers: Sequence[Any] = (),
 ) -> LoadedAgent:
     """
     Load a saved agent for ``evaluate``. No code from the files is run, unless ``trust`` says so.
@@ -42,83 +45,87 @@ def load_agent(
     :param imports: modules that register environments
     :param frame_stack: the ``n_stack`` of ``VecFrameStack``, for an agent that RL Zoo did not train
     :param device: where the policy runs
+    :param wrappers: the gym wrappers of training, innermost first, which a plain zip does not record. Each is a
+        class or its name, alone or in a pair with a dict of its arguments
     """
     imports = [imports] if isinstance(imports, str) else list(imports)
     import_modules(imports)
     saved = SavedModel(paths.model_file(Path(path).expanduser()), trust)
     name, policy, attributes = saved.algo(algo), saved.policy(device), saved.attributes()
-    folder = paths.zoo_settings_folder(saved.path.parent)
-    zoo = ZooRun(folder, trust) if folder else None
     agent = agent_from(name, policy, attributes, name=str(saved.path), training_return=saved.training_return())
-
-    normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
+    agent.wrappers = named_by_user(wrappers)
+    zoo = run_of(saved.path, name, saved.plain_settings, trust, agent.warnings)
     if frame_stack is not None:
         check_count("frame_stack", frame_stack)
-    depth = frame_stack or (zoo and zoo.frame_stack())
-    agent.view = View([*([normalize] if normalize else []), *([Stack(depth, {})] if depth else [])])
-    env = _environment(env, dict(env_kwargs or {}), imports, zoo, trust)
+
+    if (note := saved.note) is not None:
+        agent.view, agent.normalisers = note.view, note.normalisers
+    if note is None or vecnormalize is not None:
+        normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
+        depth = frame_stack or (zoo and zoo.frame_stack()) or agent.view.depth
+        agent.view = View([*([normalize] if normalize else []), *([Stack(depth, {})] if depth > 1 else [])])
+    env = _environment(agent, env, dict(env_kwargs or {}), imports, zoo, trust)
     return LoadedAgent(name, policy, agent.gamma, agent.num_timesteps, env, agent.name, agent)
 
 
 def _statistics(
     agent: Agent, model: Path, attributes: dict[str, Any], zoo: ZooRun | None, given: Any, env: Any, trust: bool
 ) -> Normalize | None:
+    if isinstance(given, VecNormalize):
+        return Normalize.of(given)
     if given is not None:
-        return (
-            Normalize.of(given) if isinstance(given, VecNormalize) else statistics.read_statistics(Path(given), trust)
-        )
+        agent.statistics_file = str(given)
+        return read_statistics(Path(given).expanduser(), trust)
     wrapper = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
     if wrapper and not (normalize := Normalize.of(wrapper)).is_blank:
         return normalize
-    off_policy = agent.algo not in ON_POLICY
-    needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(zoo and zoo.normalized)
-    if own := paths.own_statistics(model):
-        return statistics.read_statistics(own, trust)
-
-    in_series = paths.siblings_have_statistics(model)
-    path = zoo.folder / "vecnormalize.pkl" if zoo and needed else paths.folder_statistics(model)
-    if path and path.is_file() and not in_series and (needed or off_policy):
-        normalize = statistics.read_statistics(path, trust)
-        exact, near = statistics.last_step_agreement(normalize, attributes) if off_policy else (False, False)
-        if not (needed or near):
-            agent.warnings.append(
-                f"{path.name} lies beside the model but does not fit its last observation, so it was not used. "
-                "If it does belong, pass it as --vecnormalize."
-            )
-            return None
-        is_final = zoo is not None and model.stem == zoo.folder.name
-        is_alone = zoo is None and sum(1 for _ in model.parent.glob("*.zip")) <= 1
-        if not (exact or is_final or is_alone):
-            agent.warnings.append(
-                f"{model.name} has no normalisation statistics of its own, so those in {path.name} were used. "
-                "If they were saved at another time, the policy acts somewhat differently than it did then."
-            )
-        return normalize
-    if needed or in_series:
-        raise InputError(
-            f"{model} was trained with VecNormalize, but its statistics (such as vecnormalize.pkl) are missing. "
-            "Without them the policy would act on the wrong numbers. Pass --vecnormalize FILE "
-            "(vecnormalize= in Python)."
-        )
-    return None
+    return find_statistics(agent, model, attributes, zoo, trust)
 
 
-def _environment(env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool) -> Any:
+def _environment(
+    agent: Agent, env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool
+) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
             raise InputError("env_kwargs go with an environment id. Give them to your own environment yourself.")
-        return env
+        if agent.wrappers and isinstance(env, VecEnv):
+            raise InputError("wrappers cannot be put inside a VecEnv. Wrap its environments yourself.")
+        if agent.wrappers and callable(env):
+            return lambda: wrapped(env(), agent.wrappers)
+        return wrapped(env, agent.wrappers)
     if zoo is None:
         if env is None and kwargs:
             raise InputError("Environment arguments need an environment. Pass --env ID (env= in Python).")
-        return None if env is None else _checked(Recipe(env, kwargs, imports=imports), [])
+        return None if env is None else _checked(_as_trained(Recipe(env, kwargs, agent.wrappers, imports), agent), [])
 
     if trust:
         imports = [*imports, *zoo.packages]
         import_modules(imports)
-    env_id = env or zoo.env_id()
-    recipe = Recipe(env_id, zoo.env_kwargs() | kwargs, zoo.wrappers(), imports)
-    return _checked(recipe, zoo.packages)
+    own = zoo.wrappers()
+    added = [one for one in agent.wrappers if one[0] not in dict(own)]
+    recipe = Recipe(env or zoo.env_id(), zoo.env_kwargs() | kwargs, [*own, *added], imports)
+    if env is None and (later := successor(recipe.env_id)):
+        recipe.warnings = [f"{recipe.env_id} is retired, so its successor {later} was used. Returns may differ."]
+        recipe.env_id = later
+    return _checked(_as_trained(recipe, agent), zoo.packages)
+
+
+def _as_trained(recipe: Recipe, agent: Agent) -> Recipe:
+    """Ant-v4 leaves out the contact forces that Ant-v3 had. The published agents only ever saw zeros there."""
+    width = (agent.policy.observation_space.shape or (0,))[0] // agent.view.depth
+    if recipe.env_id != "Ant-v4" or "use_contact_forces" in recipe.kwargs or not 111 <= width < 120:
+        return recipe
+    normalize = agent.view.first(Normalize)
+    if normalize and PLAIN in normalize.std and normalize.std[PLAIN][29:111].max() > 1e-2:
+        recipe.kwargs["use_contact_forces"] = True
+        return recipe
+    recipe.wrappers = [(ZeroContactForces, {}), *recipe.wrappers]
+    recipe.warnings = [
+        *recipe.warnings,
+        "The agent was shown zeros for the contact forces, as under Ant-v3. If it was trained with real ones, pass "
+        "--env-kwargs use_contact_forces=True.",
+    ]
+    return recipe
 
 
 def _checked(recipe: Recipe, packages: list[str]) -> Recipe:

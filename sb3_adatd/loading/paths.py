@@ -1,38 +1,65 @@
 """Find the files of saved agents. Nothing here needs torch, so that a process that only hands out jobs starts fast."""
 
+import contextlib
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
 
-from sb3_adatd.archives import read_members
+from sb3_adatd.archives import member_names, read_members
 from sb3_adatd.errors import InputError, MissingFileError
 
 MODEL = "a model saved by Stable-Baselines3"
 CHECKPOINT = re.compile(r"(?P<prefix>.*)_(?P<steps>\d+)_steps")
-_USUAL_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
+SETTINGS_FILES = ("config.yml", "args.yml")
+_FOR_STATISTICS = re.compile(r"vec|v?env|(vec)?norm(ali[sz](e|ed|er|ation))?|stat(s|istics)|rms|steps")
+_FOR_MODELS = ("model", "agent", "policy")
 
 
-def zoo_settings_folder(run: Path) -> Path | None:
-    """In an RL Zoo run folder, the subfolder that holds ``config.yml``."""
-    found = sorted({file.parent for name in ("config.yml", "args.yml") for file in run.glob(f"*/{name}")})
+def stem(model: Path) -> str:
+    """``model.save("lr_0.001")`` adds no suffix, so only ``.zip`` counts as one."""
+    return model.name.removesuffix(".zip")
+
+
+def settings_folders(run: Path) -> list[Path]:
+    """The folders in a folder that may hold RL Zoo's settings, itself included, as on the Hugging Face Hub."""
+    found = sorted({file.parent for name in SETTINGS_FILES for file in (*run.glob(f"*/{name}"), *run.glob(name))})
     # Other tools write a config.yml too. RL Zoo's stands beside an args.yml, or is named for the environment.
-    found = [one for one in found if (one / "args.yml").is_file() or re.search(r"-v\d+$", one.name)]
-    return found[0] if len(found) == 1 else None
+    return [one for one in found if (one / "args.yml").is_file() or re.search(r"-v\d+$", one.name)]
+
+
+def _is_model(file: Path) -> bool:
+    """By its content. A zip that cannot be read counts, so that it is reported and not passed over."""
+    if file.name.startswith(".") or not file.is_file() or file.name.endswith(".adatd.zip"):
+        return False
+    names = member_names(file)
+    return file.suffix == ".zip" if names is None else "data" in names
+
+
+def _models_beside(folder: Path) -> list[Path]:
+    return sorted(filter(_is_model, folder.iterdir()))
+
+
+def _models_of(folder: Path) -> list[Path]:
+    """A run folder's final model and checkpoints, or else all the models in a folder, ordered by timestep."""
+    models = _models_beside(folder)
+    runs = [one.name for one in settings_folders(folder) if one != folder]
+    if runs and any(stem(one) in runs or CHECKPOINT.fullmatch(stem(one)) for one in models):
+        # The best model is a copy from some timestep, not a further point on the curve.
+        models = [one for one in models if one.name != "best_model.zip"]
+    return sorted(models, key=_timestep) if len(models) > 1 else models
 
 
 def models_in(folder: Path) -> list[Path]:
-    """A run folder's final model, or else all the models in a folder, ordered by timestep."""
-    zips = sorted(file for file in folder.glob("*.zip") if file.is_file() and not file.name.startswith("."))
-    zips = [file for file in zips if not file.name.endswith(".adatd.zip")]
-    if not zips:
-        raise MissingFileError(f"{folder} holds no .zip file. Give {MODEL}, or a folder that holds one.")
-    settings = zoo_settings_folder(folder)
-    if settings and not any(CHECKPOINT.fullmatch(file.stem) for file in zips):
-        return [final] if (final := folder / f"{settings.name}.zip") in zips else zips
-    if settings:  # the best model is a copy from some timestep, not a further point on the curve
-        zips = [file for file in zips if file.name != "best_model.zip"]
-    return sorted(zips, key=_timestep)
+    """The models in a folder and in those beneath it."""
+    models = []
+    for parent, inner, _ in os.walk(folder):
+        inner[:] = sorted(name for name in inner if name[0] != "." and not Path(parent, name, "pyvenv.cfg").exists())
+        models += _models_of(Path(parent))
+    if not models:
+        raise MissingFileError(f"{folder} holds no model. Give {MODEL}, or a folder that holds one.")
+    return models
 
 
 def model_file(path: Path) -> Path:
@@ -43,42 +70,68 @@ def model_file(path: Path) -> Path:
         return with_suffix
     if not path.is_dir():
         raise MissingFileError(f"No such file or folder: {path}. Give the path of {MODEL}.")
-    settings = zoo_settings_folder(path)
-    if settings and (final := path / f"{settings.name}.zip").is_file():
-        return final
-    models = models_in(path)
+    finals = [final for one in settings_folders(path) if (final := path / f"{one.name}.zip").is_file()]
+    models = finals or _models_of(path) or models_in(path)
     if len(models) > 1:
         raise InputError(f"{path} holds {len(models)} models. Name one of them, such as {models[-1]}.")
     return models[0]
 
 
-def own_statistics(model: Path) -> Path | None:
-    """Statistics whose name ties them to this very model, as ``CheckpointCallback`` names them."""
-    names = [f"{model.stem}_{name}" for name in _USUAL_NAMES]
-    if match := CHECKPOINT.fullmatch(model.stem):
-        names.insert(0, f"{match['prefix']}_vecnormalize_{match['steps']}_steps.pkl")
-    return next((path for name in names if (path := model.with_name(name)).is_file()), None)
+def statistics_beside(model: Path) -> list[Path]:
+    """The files in a model's folder that ``VecNormalize.save`` wrote, or that are named as if it had."""
+
+    def holds_statistics(file: Path) -> bool:
+        with contextlib.suppress(OSError), file.open("rb") as content:
+            start = content.read(200)
+            return (start[:1] == b"\x80" and b"VecNormalize" in start) or (
+                "normali" in file.name and file.suffix == ".pkl"
+            )
+        return False
+
+    return sorted(
+        file for file in model.parent.iterdir() if file.name[0] != "." and file.is_file() and holds_statistics(file)
+    )
+
+
+def _words(name: str, left_out: tuple[str, ...] = ()) -> list[str]:
+    """What is left of a name without the words that only say what kind of file it is."""
+    words = re.findall(r"[^\W_]+", re.sub(r"\.(zip|pkl|pickle)$", "", name.lower()))
+    return [word for word in words if not _FOR_STATISTICS.fullmatch(word) and word not in left_out]
+
+
+def statistics_for(model: Path) -> tuple[list[Path], list[Path]]:
+    """The statistics whose names tie them to this model, and those that are tied to no other."""
+    if not (files := statistics_beside(model)):
+        return [], []
+    others = [one for one in _models_beside(model.parent) if one != model]
+    for left_out in ((), _FOR_MODELS):
+        taken, name = [_words(one.name, left_out) for one in others], _words(model.name, left_out)
+        if name and (own := [file for file in files if _words(file.name, left_out) == name]):
+            return own, []
+        files = [file for file in files if not (words := _words(file.name, left_out)) or words not in taken]
+    usual = [file for file in files if not _words(file.name, _FOR_MODELS)]
+    # A number in a name ties it to some timestep or seed.
+    return [], usual or [file for file in files if not any(word.isdigit() for word in _words(file.name))]
+
+
+def is_alone_with(model: Path, statistics: Path) -> bool:
+    """Whether statistics under one of the usual names can belong to this model only."""
+    return not _words(statistics.name, _FOR_MODELS) and len(_models_beside(model.parent)) <= 1
 
 
 def siblings_have_statistics(model: Path) -> bool:
     """Whether other checkpoints of the same run were saved with statistics."""
-    match = CHECKPOINT.fullmatch(model.stem)
+    match = CHECKPOINT.fullmatch(stem(model))
     return match is not None and any(
         p.name.startswith(f"{match['prefix']}_vecnormalize_") for p in model.parent.iterdir()
     )
 
 
-def folder_statistics(model: Path) -> Path | None:
-    """Statistics under a usual name beside the model, which may belong to another model there."""
-    return next((path for name in _USUAL_NAMES if (path := model.with_name(name)).is_file()), None)
-
-
 def companions(model: Path) -> list[Path]:
     """The other files that can decide how a model is evaluated."""
-    found = [own_statistics(model), folder_statistics(model)]
-    if settings := zoo_settings_folder(model.parent):
-        found += [settings / name for name in ("config.yml", "args.yml", "vecnormalize.pkl")]
-    return [path for path in found if path and path.is_file()]
+    found = [file for files in statistics_for(model) for file in files]
+    found += [one / name for one in settings_folders(model.parent) for name in (*SETTINGS_FILES, "vecnormalize.pkl")]
+    return [path for path in found if path.is_file()]
 
 
 def models_at(path: Path) -> list[Path]:
@@ -102,5 +155,5 @@ def _timestep(path: Path) -> int:
     try:
         return int(read_data(read_members(path, MODEL, ("data",)).get("data"), path)["num_timesteps"])
     except (ValueError, KeyError, TypeError):  # the file is reported when its turn comes
-        match = CHECKPOINT.fullmatch(path.stem)
+        match = CHECKPOINT.fullmatch(stem(path))
         return int(match["steps"]) if match else 0

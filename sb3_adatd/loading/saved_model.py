@@ -17,6 +17,7 @@ from stable_baselines3.common.policies import BasePolicy
 from sb3_adatd.agents.agent import SB3_PACKAGES, lineage
 from sb3_adatd.archives import check_size, read_members
 from sb3_adatd.errors import InputError
+from sb3_adatd.loading.note import NOTE, Note
 from sb3_adatd.loading.paths import MODEL, read_data
 from sb3_adatd.loading.unpickling import Named, UntrustedError, realise, unpickle
 
@@ -40,7 +41,12 @@ class SavedModel:
 
     def __init__(self, path: Path, trust: bool) -> None:
         self.path, self._trust = path, trust
-        self._members = read_members(path, MODEL, ("data", "policy.pth", *_VARIABLES))
+        self._members = read_members(path, MODEL, ("data", "policy.pth", "parameter_list", NOTE, *_VARIABLES))
+        if "parameter_list" in self._members:
+            raise InputError(
+                f"{path} was saved by the old Stable-Baselines, which is built on TensorFlow. Only models of "
+                "Stable-Baselines3 can be read: train it again there, or wrap it in an object with SB3's predict."
+            )
         self._data = read_data(self._members.get("data"), path)
         if "policy.pth" not in self._members:
             raise InputError(f"{path} holds no policy.pth, so it is not {MODEL}.")
@@ -67,6 +73,15 @@ class SavedModel:
         except Exception as error:
             raise InputError(f"{where} is damaged: {error}") from error
 
+    @property
+    def note(self) -> Note | None:
+        """What ``PolicyEvaluator`` adds to a best model."""
+        return Note.read(self._members[NOTE], self.path) if NOTE in self._members else None
+
+    @property
+    def plain_settings(self) -> dict[str, Any]:
+        return {key: value for key, value in self._data.items() if type(value) in (int, float)}
+
     def algo(self, claimed: Any) -> str:
         """The algorithm, from the policy's class and the settings that only one algorithm has."""
         classes = lineage(self._policy_class)
@@ -78,9 +93,7 @@ class SavedModel:
         if claimed is None:
             return found or self._policy_class.__name__
         name = getattr(claimed, "__name__", str(claimed))
-        plain = name.lower().replace("-", "").replace("_", "")
-        plain = _ALIASES.get(plain, plain)
-        if found and plain != found.lower() and {plain, found.lower()} != {"td3", "ddpg"}:
+        if found and not same_algo(name, found):
             raise InputError(f"{self.path} holds a {found} agent, not {name}. Leave the algorithm out.")
         return found or name
 
@@ -146,6 +159,13 @@ class SavedModel:
             if match := re.search(r"GLOBAL (\S+)", str(error)):
                 raise UntrustedError(match[1], where) from error
             raise InputError(f"{where} is damaged: it holds no weights that torch can read.") from error
+
+
+def same_algo(name: str, algo: str) -> bool:
+    """Whether a name, as a user or RL Zoo spells it, means this algorithm."""
+    plain = name.lower().replace("-", "").replace("_", "")
+    names = {_ALIASES.get(plain, plain), algo.lower()}
+    return len(names) == 1 or names == {"td3", "ddpg"} or "her" in names
 
 
 def _no_optimizer(*args: Any, **kwargs: Any) -> None:

@@ -1,4 +1,4 @@
-"""Read the ``VecNormalize`` statistics that belong to a saved model."""
+"""Find and read the ``VecNormalize`` statistics that belong to a saved model."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,10 +6,58 @@ from typing import Any
 
 import numpy as np
 
+from sb3_adatd.agents.agent import Agent, shows_normalisation
 from sb3_adatd.agents.view import Normalize, as_batch
-from sb3_adatd.archives import MAX_UNPACKED_BYTES
+from sb3_adatd.archives import MAX_UNPACKED_BYTES, refuse_pointer
 from sb3_adatd.errors import InputError, MissingFileError
+from sb3_adatd.loading import paths
+from sb3_adatd.loading.saved_model import ON_POLICY
 from sb3_adatd.loading.unpickling import unpickle
+from sb3_adatd.loading.zoo import ZooRun
+
+
+def find_statistics(
+    agent: Agent, model: Path, attributes: dict[str, Any], zoo: ZooRun | None, trust: bool
+) -> Normalize | None:
+    """The statistics that belong to a model, if any. The agent notes their file, and what is doubtful about it."""
+    off_policy = agent.algo not in ON_POLICY
+    needed = shows_normalisation(attributes, agent.policy.observation_space, off_policy) or bool(zoo and zoo.normalized)
+    own, loose = paths.statistics_for(model)
+    in_series = paths.siblings_have_statistics(model)
+    if zoo and needed and (zoo.folder / "vecnormalize.pkl").is_file():
+        loose = [zoo.folder / "vecnormalize.pkl"]
+    files = own or (loose if not in_series and (needed or off_policy) else [])
+    if len({file.read_bytes() for file in files}) > 1:
+        several = f"Several files could hold the statistics of {model}: {', '.join(file.name for file in files)}."
+        if own or needed:
+            raise InputError(f"{several} Name one with --vecnormalize FILE (vecnormalize= in Python).")
+        agent.warnings.append(f"{several} None was used. If one does belong, pass it as --vecnormalize.")
+        return None
+    if not files:
+        if needed or in_series:
+            raise InputError(
+                f"{model} was trained with VecNormalize, but its statistics (such as vecnormalize.pkl) are missing. "
+                "Without them the policy would act on the wrong numbers. Pass --vecnormalize FILE "
+                "(vecnormalize= in Python)."
+            )
+        return None
+
+    normalize = read_statistics(path := files[0], trust)
+    exact, near = last_step_agreement(normalize, attributes) if off_policy else (False, False)
+    if not (own or needed or near):
+        agent.warnings.append(
+            f"{path.name} lies beside the model but does not fit its last observation, so it was not used. "
+            "If it does belong, pass it as --vecnormalize."
+        )
+        return None
+    is_final = zoo is not None and zoo.is_final(model)
+    if not (own or exact or is_final or (zoo is None and paths.is_alone_with(model, path))):
+        agent.warnings.append(
+            f"{model.name} has no normalisation statistics of its own, so those in {path.name} were used. "
+            "If they were saved at another time, the policy acts somewhat differently than it did then."
+        )
+    agent.statistics_file = str(path)
+    return normalize
 
 
 def read_statistics(path: Path, trust: bool) -> Normalize:
@@ -18,7 +66,8 @@ def read_statistics(path: Path, trust: bool) -> Normalize:
         raise MissingFileError(f"No such normalisation file: {path}.")
     if not 0 < path.stat().st_size <= MAX_UNPACKED_BYTES:
         raise InputError(f"{path} is empty or far too large. It should hold VecNormalize's statistics.")
-    saved = unpickle(path.read_bytes(), str(path), trust)
+    refuse_pointer(content := path.read_bytes(), path)
+    saved = unpickle(content, str(path), trust)
     try:
         normalize = Normalize.of(saved)
     except (AttributeError, TypeError, ValueError) as error:

@@ -17,6 +17,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_adatd.errors import InputError, missing_extra
+from sb3_adatd.simulators.registry import import_installed
 
 
 def _names(modules: str, names: str) -> set[str]:
@@ -182,16 +183,16 @@ def unpickle(content: bytes, where: str, trust: bool) -> Any:
         ) from error
 
 
-def import_class(name: str) -> Any:
-    """Import a class by a name that has been checked, or that the user trusts."""
+def import_class(name: str, is_users: bool = False) -> Any:
+    """Import a class by a name that has been checked, or that the user gave or trusts."""
     module, _, attribute = name.rpartition(".")
     try:
-        return getattr(importlib.import_module(module), attribute)
+        return getattr((importlib.import_module if is_users else import_installed)(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         extras = {"sb3_contrib": ("sb3-contrib", "contrib"), "rl_zoo3": ("rl_zoo3", "zoo")}
         if isinstance(error, ImportError) and (package := (error.name or "").split(".")[0]) in extras:
             raise missing_extra(name, *extras[package]) from error
-        raise InputError(f"Cannot import {name}: {error}") from error
+        raise InputError(f"Cannot import {name}: {error}. Check the name, and install its package.") from error
 
 
 def realise(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Read how RL Zoo built an agent's environment, from ``config.yml`` and ``args.yml``."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,50 +9,12 @@ from typing import Any
 import yaml
 
 from sb3_adatd.errors import InputError, check_count
+from sb3_adatd.loading import paths
+from sb3_adatd.loading.saved_model import same_algo
 from sb3_adatd.loading.unpickling import UntrustedError, import_class
+from sb3_adatd.loading.wrappers import KNOWN
 
-_TIME_FEATURE = "sb3_contrib.common.wrappers.TimeFeatureWrapper"
-_ZOO_WRAPPERS = (
-    *("YAMLCompatResizeObservation", "TruncatedOnSuccessWrapper", "ActionNoiseWrapper", "ActionSmoothingWrapper"),
-    *("DelayedRewardWrapper", "HistoryWrapper", "HistoryWrapperObsDict", "FrameSkip", "MaskVelocityWrapper"),
-)
-_GYMNASIUM_WRAPPERS = {
-    "common": ("TimeLimit", "RecordEpisodeStatistics"),
-    "time_limit": ("TimeLimit",),
-    "transform_action": ("ClipAction", "RescaleAction"),
-    "transform_reward": ("ClipReward",),
-    "stateful_action": ("StickyAction",),
-    "stateful_observation": ("TimeAwareObservation", "FrameStackObservation", "MaxAndSkipObservation"),
-    "transform_observation": (
-        *("FlattenObservation", "FilterObservation", "GrayscaleObservation"),
-        *("ResizeObservation", "ReshapeObservation", "RescaleObservation"),
-    ),
-}
-#: The names that a config may use, and the class that each means today.
-_WRAPPERS = {
-    **{name: name for name in ("stable_baselines3.common.atari_wrappers.AtariWrapper",)},
-    **{name: name for name in ("minigrid.wrappers.FlatObsWrapper", "minigrid.wrappers.ImgObsWrapper")},
-    "stable_baselines3.common.monitor.Monitor": "stable_baselines3.common.monitor.Monitor",
-    **{
-        f"{module}.TimeFeatureWrapper": _TIME_FEATURE
-        for module in (
-            *("sb3_contrib.common.wrappers", "sb3_contrib.common.wrappers.time_feature"),
-            *("rl_zoo3.wrappers", "utils.wrappers"),
-        )
-    },
-    **{
-        f"{package}.wrappers.{name}": f"rl_zoo3.wrappers.{name}"
-        for package in ("rl_zoo3", "utils")
-        for name in _ZOO_WRAPPERS
-    },
-    **{
-        f"{package}.wrappers.{path}{name}": f"gymnasium.wrappers.{name}"
-        for package in ("gym", "gymnasium")
-        for module, names in _GYMNASIUM_WRAPPERS.items()
-        for name in names
-        for path in ("", f"{module}.")
-    },
-}
+_RARE_SEED = 20_000
 _VEC_ENV = "stable_baselines3.common.vec_env"
 _VEC_MONITOR = (f"{_VEC_ENV}.VecMonitor", f"{_VEC_ENV}.vec_monitor.VecMonitor")
 _VEC_FRAME_STACK = (f"{_VEC_ENV}.VecFrameStack", f"{_VEC_ENV}.vec_frame_stack.VecFrameStack")
@@ -80,6 +43,36 @@ _Loader.add_constructor(
 _Loader.add_multi_constructor(_PYTHON, lambda loader, suffix, node: _Tagged(suffix.rpartition(":")[2]))
 
 
+def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, notes: list[str]) -> "ZooRun | None":
+    """
+    The run that trained a model, if its settings lie there. Those of other runs are left alone.
+
+    :param settings: the model's own plain numbers
+    """
+    folders = paths.settings_folders(model.parent)
+    named = [folder for folder in folders if folder.name == paths.stem(model) and folder != model.parent]
+    runs = []
+    for folder in named or folders:
+        try:
+            runs.append(ZooRun(folder, trust))
+        except InputError:
+            if named or (_has_zoo_name(model) and re.search(r"-v\d+$", folder.name)):
+                raise
+    own = [run for run in runs if run.trained(model, algo, settings)]
+    if len(own) == 1:
+        return own[0]
+    if runs:
+        notes.append(
+            f"The RL Zoo settings in {', '.join(str(run.folder) for run in runs)} were not applied, since nothing "
+            f"shows that they are those of {model.name}."
+        )
+    return None
+
+
+def _has_zoo_name(model: Path) -> bool:
+    return bool(re.fullmatch(r"best_model|rl_model_\d+_steps", paths.stem(model)))
+
+
 class ZooRun:
     """The settings folder of one RL Zoo run."""
 
@@ -104,6 +97,28 @@ class ZooRun:
         if not isinstance(content, dict) or not content:
             raise InputError(f"{path} is empty, or does not hold RL Zoo's settings.")
         return content
+
+    def is_final(self, model: Path) -> bool:
+        """Whether a model has the name that RL Zoo gives a run's last, in its own folders or on the Hub."""
+        if self.folder == model.parent:
+            return paths.stem(model) == f"{self._args.get('algo')}-{self.trained_on.replace('/', '-')}"
+        return paths.stem(model) == self.folder.name
+
+    def trained(self, model: Path, algo: str, settings: dict[str, Any]) -> bool:
+        if not same_algo(str(self._args.get("algo") or algo), algo):
+            return False
+        if self.is_final(model):
+            return True
+        numbers = {key: self._config.get(key) for key in ("gamma", "n_steps", "gae_lambda", "tau", "buffer_size")}
+        agree = {
+            key: value == settings[key]
+            for key, value in (numbers | {"seed": self._args.get("seed")}).items()
+            if key in settings and type(value) in (int, float)
+        }
+        is_in_place = self.folder != model.parent and self.trained_on.replace("/", "-").endswith(self.folder.name)
+        # A renamed model is known by the seed that RL Zoo drew for it. Small ones are everybody's.
+        has_its_seed = "seed" in agree and settings["seed"] >= _RARE_SEED
+        return all(agree.values()) and (has_its_seed or (is_in_place and _has_zoo_name(model)))
 
     @property
     def normalized(self) -> bool:
@@ -135,11 +150,11 @@ class ZooRun:
         for name, kwargs in self._entries("env_wrapper"):
             if not isinstance(name, str):
                 found.append((name, kwargs))
-            elif name in _WRAPPERS:
+            elif name in KNOWN:
                 # A Monitor's arguments would name a file to write.
-                found.append((import_class(_WRAPPERS[name]), {} if name.endswith(".Monitor") else kwargs))
+                found.append((import_class(KNOWN[name]), {} if name.endswith(".Monitor") else kwargs))
             elif self._trust:
-                found.append((import_class(name), kwargs))
+                found.append((import_class(name, is_users=True), kwargs))
             else:
                 raise UntrustedError(f"the wrapper {name}", str(self.folder / "config.yml"))
         return found

@@ -54,7 +54,7 @@ def write_curve(folder: Path, results: Sequence[tuple[Record, dict[str, bytes]]]
         settings, run = result.settings, folder
         same_kind = all(settings[key] == results[0][0].settings[key] for key in ("algo", "env", "gamma"))
         if not same_kind or settings["num_timesteps"] in runs.get(folder, {}):
-            run = folder / f"{number}_{file_name(Path(settings['name']).stem)}"
+            run = folder / f"{number}_{file_name(Path(settings['name']).name.removesuffix('.zip'))}"
         runs.setdefault(run, {})[settings["num_timesteps"]] = result, pngs
     for run, points in runs.items():
         logged = _logged(run)

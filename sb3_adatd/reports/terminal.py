@@ -22,7 +22,7 @@ def plain(text: object) -> str:
 
 
 def file_name(text: str) -> str:
-    return re.sub(r"[^\w.-]+", "_", text)[:60].strip(".")
+    return re.sub(r"[^\w.-]+", "_", text)[-60:].strip(".")
 
 
 def as_text(renderable: RenderableType) -> str:
@@ -38,7 +38,8 @@ def report(result: Record) -> RenderableType:
     actions = "the actions of training, exploration included" if s["source"] == "training" else actions
     how = f"{actions}, γ = {s['gamma']:g}, critic {s['critic']}, seed {s['seed']}"
     cost = f"{m['n_steps']:,.0f} steps, {m['n_episodes']:,.0f} episodes, {m['seconds']:.1f} s"
-    heading = [Text(plain(line)) for line in (s["name"], f"{how}; {cost}") if line]
+    statistics = s.get("statistics") and f"normalised with {s['statistics']}"
+    heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}") if line]
 
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     for justify in ("left", "right", "left"):

@@ -193,7 +193,10 @@ _CHECKS: dict[type, Callable[[Any], Any]] = {
     Blend: _blend,
     Encoder: _encoder,
     Normalize: _normalize,
-    View: lambda view: all(isinstance(step, Normalize | Stack | Transpose) for step in view.steps),
+    View: lambda view: (
+        all(isinstance(step, Normalize | Stack | Transpose) for step in view.steps)
+        and isinstance(view.inner, Normalize | None)
+    ),
     Stack: lambda stack: _sizes(stack.n) and isinstance(stack.channels_first, dict),
     Transpose: lambda transpose: isinstance(transpose.keys, list),
 }

@@ -152,8 +152,8 @@ def _bounds_warnings(view: View, wanted: dict[str, Any], raw: dict[str, Any]) ->
             )
         if np.isinf([own.low, own.high]).all() and part.is_bounded():
             return [
-                "The agent was trained on observations with no bounds, and this environment's have some. If training "
-                "had NormalizeObservation, whose statistics no model file holds, these numbers are wrong."
+                "The agent's observations had no bounds, and this environment's have some. That is harmless if "
+                "Gymnasium has added them since, but not if training had NormalizeObservation, which no file records."
             ]
         if _other_bounds(own, part):
             return [

@@ -17,9 +17,9 @@ def open_environments(agent: Agent, env: object, wishes: Wishes) -> Iterator[tup
     """Open environments that fit the agent. Afterwards close those made here, and put the others back as they were."""
     with contextlib.ExitStack() as stack:
         source = find_source(agent, env, wishes.n_envs != 1, stack)
-        trained = on_members(agent.env, statistics_of) if agent.is_live and agent.env is not None else []
+        trained = on_members(agent.env, statistics_of) if agent.is_live and agent.env is not None else agent.normalisers
         has_images = any(len(part.shape or ()) == 3 for part in parts_of(agent.policy.observation_space).values())
-        way = Chooser(source, wishes, trained, agent.is_learning, stack).choose(has_images)
+        way = Chooser(source, wishes, trained, agent, stack).choose(has_images)
 
         pool, notes = way.pool, way.warnings
         notes += source.warnings

@@ -7,6 +7,7 @@ checksums. If the marks come out the same whatever went before, no state passes 
 
 import copy
 import random
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -21,6 +22,13 @@ Marks = dict[str, int]
 _SEED, _FEW_STEPS = 1, 5
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
 _SEEN = ("its observations", "its rewards", "its endings")
+
+
+class Trial(NamedTuple):
+    """:param actions: taken in turn. They are some of the policy's own, since others might harm a simulator"""
+
+    monitored: bool
+    actions: Sequence[Any]
 
 
 class Finding(NamedTuple):
@@ -43,18 +51,18 @@ class Finding(NamedTuple):
     size: float = 0.0
 
 
-def examine(env: gym.Env, monitored: bool, n_steps: int) -> Finding:
+def examine(env: gym.Env, trial: Trial, n_steps: int) -> Finding:
     """:param n_steps: the length of the two longer trials, which find what the survey cannot look into"""
-    first = fingerprint(env, monitored)
-    long = [_play(env, monitored, _SEED, n_steps) for _ in range(2)]
-    marks = fingerprint(env, monitored)
+    first = fingerprint(env, trial)
+    long = [_play(env, trial, _SEED, n_steps) for _ in range(2)]
+    marks = fingerprint(env, trial)
     changed = differences(first, marks) | differences(long[0][0], long[1][0])
     uses_globals = long[0][1]
 
     # Most environments use a seed for Gymnasium's generator alone, and then setting that does the same.
-    _play(env, monitored, _SEED + 1, _FEW_STEPS)
-    by_generator = fingerprint(env, monitored, True) == marks
-    odd = set() if by_generator else _treated_differently(env, monitored, marks)
+    _play(env, trial, _SEED + 1, _FEW_STEPS)
+    by_generator = fingerprint(env, trial, True) == marks
+    odd = set() if by_generator else _treated_differently(env, trial, marks)
 
     fault = carried_over(changed)
     if odd:
@@ -63,13 +71,13 @@ def examine(env: gym.Env, monitored: bool, n_steps: int) -> Finding:
     return Finding(fault, not odd, uses_globals, repeats, marks, by_generator, Survey.of(env).size)
 
 
-def _treated_differently(env: gym.Env, monitored: bool, marks: Marks) -> set[str]:
+def _treated_differently(env: gym.Env, trial: Trial, marks: Marks) -> set[str]:
     """What varies from seed to seed must be what varies from one plain reset to the next."""
     by_seed, by_reset = set[str](), set[str]()
     for number in range(1, _MOST_ROUNDS + 1):
-        seeded = _play(env, monitored, _SEED + number, _FEW_STEPS)[0]
+        seeded = _play(env, trial, _SEED + number, _FEW_STEPS)[0]
         by_seed |= differences(marks, seeded)
-        by_reset |= differences(seeded, _play(env, monitored, None, _FEW_STEPS, -number)[0])
+        by_reset |= differences(seeded, _play(env, trial, None, _FEW_STEPS, -number)[0])
         # A seed may well set a generator that these few steps do not draw from, or be noted down.
         odd = by_reset - by_seed | {n for n in by_seed - by_reset if not (n.endswith(GENERATOR) or "seed" in n)}
         if not odd and number >= _FEWEST_ROUNDS:
@@ -77,11 +85,11 @@ def _treated_differently(env: gym.Env, monitored: bool, marks: Marks) -> set[str
     return odd
 
 
-def fingerprint(env: gym.Env, monitored: bool, by_generator: bool = False) -> Marks:
+def fingerprint(env: gym.Env, trial: Trial, by_generator: bool = False) -> Marks:
     """:param by_generator: make a plain reset, which does not hide what a seeded one would rewind"""
     if by_generator:
         reseed(env, _SEED)
-    return _play(env, monitored, None if by_generator else _SEED, _FEW_STEPS, _SEED)[0]
+    return _play(env, trial, None if by_generator else _SEED, _FEW_STEPS, _SEED)[0]
 
 
 def differences(one: Marks, other: Marks) -> set[str]:
@@ -96,33 +104,33 @@ def _name_one(names: set[str]) -> str:
     return min(names, key=lambda name: (name in _SEEN, not name.endswith(GENERATOR), len(name), name))
 
 
-def begin(env: gym.Env, monitored: bool, other: bool) -> None:
+def begin(env: gym.Env, trial: Trial, other: bool) -> None:
     """With ``go_on``, a trial in two halves. Between them another copy can act, to show whether the two share state."""
     seed_globals(_SEED + other)
-    restart(env, _SEED + other, monitored)
+    restart(env, _SEED + other, trial.monitored)
 
 
-def go_on(env: gym.Env) -> Marks:
+def go_on(env: gym.Env, trial: Trial) -> Marks:
     seed_globals(_SEED)
-    return _steps(env, [], _FEW_STEPS)
+    return _steps(env, trial, [], _FEW_STEPS)
 
 
-def _play(env: gym.Env, monitored: bool, seed: int | None, n_steps: int, salt: int = 0) -> tuple[Marks, bool]:
+def _play(env: gym.Env, trial: Trial, seed: int | None, n_steps: int, salt: int = 0) -> tuple[Marks, bool]:
     """The marks, and whether the global generators were drawn from."""
     seed_globals(salt if seed is None else seed)
     before = _globals()
-    seen = _steps(env, [copy.deepcopy(restart(env, seed, monitored))], n_steps)
+    seen = _steps(env, trial, [copy.deepcopy(restart(env, seed, trial.monitored))], n_steps)
     return Survey.of(env).marks | seen, _globals() != before
 
 
-def _steps(env: gym.Env, observations: list[Any], n_steps: int) -> Marks:
-    """The same random actions each time, until the episode ends."""
-    space: Any = copy.deepcopy(env.action_space)
-    space.seed(0)
-    has_masks = isinstance(space, gym.spaces.Discrete) and env.has_wrapper_attr("action_masks")
+def _steps(env: gym.Env, trial: Trial, observations: list[Any], n_steps: int) -> Marks:
+    """The same actions each time, until the episode ends."""
+    has_masks = isinstance(env.action_space, gym.spaces.Discrete) and env.has_wrapper_attr("action_masks")
     rewards, endings = [], []
-    for _ in range(n_steps):
-        action = space.sample(np.int8(env.get_wrapper_attr("action_masks")())) if has_masks else space.sample()
+    for number in range(n_steps):
+        action = copy.copy(trial.actions[number % len(trial.actions)])
+        if has_masks and not (allowed := np.asarray(env.get_wrapper_attr("action_masks")()))[action]:
+            action = allowed.argmax()
         observation, reward, *ends = copy.deepcopy(env.step(action)[:4])
         observations.append(observation)
         rewards.append(reward)

@@ -1,17 +1,36 @@
 """Make environments from their ids, and explain the ids that no longer work."""
 
-import contextlib
+import functools
 import importlib
+import importlib.util
+import re
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import parse_env_id
 from stable_baselines3.common.monitor import Monitor
 
 from sb3_adatd.errors import InputError
+
+#: A wrapper's class, and its arguments.
+Wrapping = tuple[Callable[..., gym.Env], dict[str, Any]]
+
+#: By a pattern of their ids, the module that registers environments and what pip calls it.
+_PACKAGES = {
+    r"^ALE/|NoFrameskip-v|Deterministic-v": ("ale_py", "ale-py opencv-python-headless"),
+    r"^(MiniGrid|BabyAI)-": ("minigrid", "minigrid"),
+    r"BulletEnv-v": ("pybullet_envs_gymnasium", "pybullet_envs_gymnasium"),
+    r"^Panda": ("panda_gym", "panda-gym"),
+    r"^(highway|parking|merge|roundabout|intersection)-": ("highway_env", "highway-env"),
+}
+_ENGINES = {"box2d": "box2d pygame-ce", "mujoco": '"gymnasium[mujoco]"'}
+_N_CONTACT_FORCES = 84
 
 
 @dataclass
@@ -25,8 +44,9 @@ class Recipe:
 
     env_id: str
     kwargs: dict[str, Any] = field(default_factory=dict)
-    wrappers: list[tuple[Callable[..., gym.Env], dict[str, Any]]] = field(default_factory=list)
+    wrappers: list[Wrapping] = field(default_factory=list)
     imports: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     spec: Any = field(default=None, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -37,16 +57,49 @@ class Recipe:
         import_modules(self.imports)
         if self.spec is not None:
             gym.registry.setdefault(self.spec.id, self.spec)
-        env = _make(self.env_id, self.kwargs)
-        if self.wrappers:
-            env = Monitor(env)  # where RL Zoo has it, so that its published returns are the ones we report
-        for wrapper, kwargs in self.wrappers:
-            try:
-                env = wrapper(env, **kwargs)
-            except Exception as error:
-                env.close()
-                raise InputError(f"The wrapper {wrapper.__name__} could not be applied: {error}") from error
-        return env
+        return wrapped(_make(self.env_id, self.kwargs), self.wrappers)
+
+
+def wrapped(env: gym.Env, wrappers: Sequence[Wrapping]) -> gym.Env:
+    if wrappers:
+        env = Monitor(env)  # where make_vec_env and RL Zoo have it, so that their returns are the ones we report
+    for wrapper, kwargs in wrappers:
+        name = getattr(wrapper, "__name__", wrapper)
+        try:
+            inner, env = env, wrapper(env, **kwargs)
+        except Exception as error:
+            env.close()
+            cure = " Run `pip install opencv-python-headless`." * ("OpenCV" in str(error))
+            raise InputError(f"The wrapper {name} could not be applied: {error}{cure}") from error
+        if not isinstance(env, gym.Env):
+            inner.close()
+            raise InputError(f"{name} is no wrapper of a Gymnasium environment.")
+    return env
+
+
+class ZeroContactForces(gym.ObservationWrapper):
+    """Ant-v4 as agents saw Ant-v3, whose simulator reported every contact force as zero."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        width = gym.spaces.flatdim(env.observation_space) + _N_CONTACT_FORCES
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (width,), np.float64)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return np.concatenate([observation, np.zeros(_N_CONTACT_FORCES)])
+
+
+def import_installed(name: str) -> Any:
+    """Import a module that a file has led us to, unless it is one that lies in the working folder."""
+    top = name.partition(".")[0]
+    spec = None if top in sys.modules else importlib.util.find_spec(top)
+    if (
+        spec
+        and spec.origin
+        and Path(spec.origin).resolve() in map(Path.cwd().joinpath, (f"{top}.py", f"{top}/__init__.py"))
+    ):
+        raise ModuleNotFoundError(f"No module named {top!r} is installed", name=top)
+    return importlib.import_module(name)
 
 
 def import_modules(names: Sequence[str]) -> None:
@@ -57,37 +110,66 @@ def import_modules(names: Sequence[str]) -> None:
             raise InputError(f"Cannot import {name!r}: {error}. Install it, or add it to PYTHONPATH.") from error
 
 
+def successor(env_id: str) -> str | None:
+    """The next version that Gymnasium can make, if this one is retired. It is the nearest to it in behaviour."""
+    _register(env_id)
+    if env_id in gym.registry and not _is_tombstone(gym.registry[env_id]):
+        return None
+    version = re.search(r"-v(\d+)$", env_id)
+    return next((spec.id for spec in _versions(env_id) if version and (spec.version or 0) > int(version[1])), None)
+
+
 def check_id(env_id: str) -> None:
     """Require an id that Gymnasium can make today."""
     if ":" in env_id:
         module, env_id = env_id.split(":", 1)
         import_modules([module])
-    if env_id not in gym.registry:
-        for marker, module in (("NoFrameskip", "ale_py"), ("ALE/", "ale_py"), ("NoVel-", "rl_zoo3.import_envs")):
-            if marker in env_id:
-                with contextlib.suppress(ImportError):
-                    importlib.import_module(module)
-    if env_id in gym.registry and not _is_tombstone(gym.registry[env_id]):
-        return
-    try:
-        namespace, name, version = parse_env_id(env_id)
-    except gym.error.Error as error:
-        raise InputError(f"{env_id!r} is not an environment id, such as CartPole-v1.") from error
-    living = [s for s in gym.registry.values() if (s.namespace, s.name) == (namespace, name) and not _is_tombstone(s)]
-    ids = [spec.id for spec in sorted(living, key=lambda spec: -(spec.version or 0))]
-    if ids and version is None:
-        return
-    if ids and version is not None and version < max(spec.version or 0 for spec in living):
-        others = f" (Gymnasium also has {', '.join(ids[1:])})" if ids[1:] else ""
+    if later := successor(env_id):
         raise InputError(
-            f"The environment {env_id} is retired. Today's id is {ids[0]}{others}. "
-            f"Pass --env {ids[0]} (env= in Python) to evaluate there; returns may differ from the old version's."
+            f"The environment {env_id} is retired. Today's id is {later}. "
+            f"Pass --env {later} (env= in Python) to evaluate there; returns may differ from the old version's."
         )
+    ids = [spec.id for spec in _versions(env_id)]
+    if env_id in ids or (ids and not re.search(r"-v\d+$", env_id)):
+        return
     cure = f"Gymnasium has {', '.join(ids)}." if ids else "Check its spelling."
     raise InputError(
         f"Unknown environment {env_id!r}. {cure} If a package registers it, "
         "pass --import MODULE (in Python, import the module first)."
     )
+
+
+def _versions(env_id: str) -> list[Any]:
+    try:
+        namespace, name, _ = parse_env_id(env_id.rpartition(":")[2])
+    except gym.error.Error as error:
+        raise InputError(f"{env_id!r} is not an environment id, such as CartPole-v1.") from error
+    living = [s for s in gym.registry.values() if (s.namespace, s.name) == (namespace, name) and not _is_tombstone(s)]
+    return sorted(living, key=lambda spec: spec.version or 0)
+
+
+def _register(env_id: str) -> None:
+    """Import the package that is known to register an id."""
+    if env_id in gym.registry:
+        return
+    packages = {"NoVel-v": ("rl_zoo3.wrappers", "rl_zoo3")} | _PACKAGES
+    for pattern, (module, package) in packages.items():
+        if not re.search(pattern, env_id):
+            continue
+        try:
+            found = import_installed(module)
+        except ImportError as error:
+            if _versions(env_id):
+                return
+            raise InputError(f"{env_id} needs a package that is not installed. Run `pip install {package}`.") from error
+        # RL Zoo registers these in a module that also imports whatever custom_envs it can find.
+        for base in found.MaskVelocityWrapper.velocity_indices if module == "rl_zoo3.wrappers" else ():
+            if (name := base.replace("-v", "NoVel-v")) not in gym.registry:
+                gym.register(name, functools.partial(_without_velocity, base))
+
+
+def _without_velocity(env_id: str, **kwargs: Any) -> gym.Env:
+    return import_installed("rl_zoo3.wrappers").MaskVelocityWrapper(gym.make(env_id, **kwargs))
 
 
 def _is_tombstone(spec: Any) -> bool:
@@ -102,7 +184,9 @@ def _make(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
             warnings.filterwarnings("ignore", message=".*is out of date")
             return gym.make(env_id, **kwargs)
     except (gym.error.DependencyNotInstalled, ImportError) as error:
-        raise InputError(f"{env_id} needs a package that is not installed: {error}") from error
+        entry = str(getattr(gym.registry.get(env_id), "entry_point", ""))
+        cure = next((f"Run `pip install {names}`." for key, names in _ENGINES.items() if f".{key}" in entry), error)
+        raise InputError(f"{env_id} needs a package that is not installed. {cure}") from error
     except Exception as error:
         given = f" with {kwargs}" if kwargs else ""
         raise InputError(f"{env_id} could not be made{given}: {error}") from error

@@ -56,7 +56,9 @@ def chosen_env(agent: Agent, env: Any) -> Any:
     if env is None:
         raise InputError("No environment to evaluate in. Pass one: --env ID, or env= in Python.")
     if isinstance(env, str):
-        return dataclasses.replace(agent.env, env_id=env) if isinstance(agent.env, Recipe) else Recipe(env)
+        if isinstance(agent.env, Recipe):
+            return dataclasses.replace(agent.env, env_id=env, warnings=())
+        return Recipe(env, wrappers=agent.wrappers)
     if not (isinstance(env, gym.Env | VecEnv) or callable(env)):
         raise InputError(f"env must be an id, a gymnasium.Env, a VecEnv or a function that makes one, not {env!r}.")
     return env
@@ -80,6 +82,7 @@ def find_source(agent: Agent, env: Any, wants_many: bool, stack: contextlib.Exit
 
 def _from_function(make: MakeEnv, first: gym.Env, wants_many: bool, stack: contextlib.ExitStack) -> Source:
     source, waiting = Source(traits_of(first), size=Survey.of(first).size), [first]
+    source.warnings += make.warnings if isinstance(make, Recipe) else ()
     stack.callback(_close_all, waiting)
     if not wants_many:
         return dataclasses.replace(source, own=[first], why_not_more="n_envs is 1")

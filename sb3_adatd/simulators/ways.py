@@ -1,15 +1,18 @@
 """Choose how to run the environments: many copies where that is known or shown to be right, else as they are."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from sb3_adatd._processes import can_fork
+from sb3_adatd.agents.agent import Agent
 from sb3_adatd.simulators import normalisers, proof
 from sb3_adatd.simulators.normalisers import Statistics
 from sb3_adatd.simulators.pools import LocalPool, LockstepPool, MakeEnv, Pool, WorkerPool
@@ -17,7 +20,7 @@ from sb3_adatd.simulators.sources import Source, cannot_copy
 from sb3_adatd.simulators.state import GENERATOR, Surroundings
 from sb3_adatd.simulators.workers import on_members
 
-_N_ENVS, _N_HEAVY_ENVS = 64, 8
+_N_ENVS, _N_HEAVY_ENVS, _N_ACTIONS = 64, 8, 5
 _MOST_BYTES = 400 * 2**20
 _STEPS_PER_TRIAL_STEP, _LONGEST_TRIAL, _STEPS_PER_RECHECK = 100, 200, 250
 _SHARED = "two of them share state outside the environment object"
@@ -49,6 +52,7 @@ class Way:
     reason: str
     is_paired: bool = False
     proved: list[Any] = field(default_factory=list)
+    trial: proof.Trial | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -61,14 +65,13 @@ class Way:
         self._outside = self.pool.run(_outside_marks, [0]) if self.proved else None
 
     def recheck(self, used: Sequence[int], n_steps: int) -> str | None:
-        """The policy may have reached what the proof's random actions did not, so the copies are examined again."""
+        """The policy may have reached what the trials did not, so the copies are examined again."""
         if not self.proved:
             return None
         self.is_paired &= self.pool.run(_outside_marks, [0]) == self._outside
         slots = list(used)[: max(n_steps // _STEPS_PER_RECHECK, 2)]
         before = [self.proved[slot % self.pool.n_members] for slot in slots]
-        monitored = [self.pool.traits.monitored] * len(slots)
-        after = self.pool.run(proof.fingerprint, slots, monitored, [one.by_generator for one in before])
+        after = self.pool.run(proof.fingerprint, slots, [self.trial] * len(slots), [one.by_generator for one in before])
         return proof.carried_over(set().union(*map(proof.differences, [one.marks for one in before], after)))
 
 
@@ -83,16 +86,26 @@ class Chooser:
         source: Source,
         wishes: Wishes,
         trained: list[list[Statistics]],
-        is_learning: bool,
+        agent: Agent,
         stack: contextlib.ExitStack,
     ) -> None:
-        self._source, self._wishes, self._is_learning, self._stack = source, wishes, is_learning, stack
+        self._source, self._wishes, self._is_learning, self._stack = source, wishes, agent.is_learning, stack
         self._trained, self._traits = trained or [[]], source.traits
         self._makers: list[MakeEnv] = [
             functools.partial(_frozen, make, self._trained[k % len(self._trained)])
             for k, make in enumerate(source.makers)
         ]
         self._surroundings: list[Surroundings] = []
+        self._agent = agent
+
+    @functools.cached_property
+    def _trial(self) -> proof.Trial:
+        """The policy's answers to observations drawn from its space."""
+        policy: Any = self._agent.policy
+        space = copy.deepcopy(policy.observation_space)
+        space.seed(0)
+        actions = [policy.predict(space.sample(), deterministic=True)[0] for _ in range(_N_ACTIONS)]
+        return proof.Trial(self._traits.monitored, [action[()] for action in map(np.asarray, actions)])
 
     def choose(self, has_images: bool) -> Way:
         source, wishes, is_known = self._source, self._wishes, self._traits.is_known
@@ -128,16 +141,16 @@ class Chooser:
                     finding = proof.Finding(_SHARED)
                 elif self._wishes.n_steps:
                     length = min(self._wishes.n_steps // _STEPS_PER_TRIAL_STEP // n, _LONGEST_TRIAL)
-                    findings = pool.run(proof.examine, range(n), [self._traits.monitored] * n, [length] * n)
+                    findings = pool.run(proof.examine, range(n), [self._trial] * n, [length] * n)
                     finding = max(findings, key=lambda one: (not one.takes_seeds, bool(one.fault), one.uses_globals))
             except Exception as error:  # if it was not the trial's own doing, it will come again
-                finding = proof.Finding(f"a trial with random actions failed ({error!r})")
+                finding = proof.Finding(f"a trial failed ({error!r})")
             if not finding.fault:
                 pool.size = min(pool.size, self._size(makers, most, finding.size))
                 pool.takes_seeds = True
                 self._stack.push(trial.pop_all())
                 reason = "trials showed that nothing passes from one episode to the next"
-                return Way(pool, "many copies", reason, not finding.uses_globals, findings)
+                return Way(pool, "many copies", reason, not finding.uses_globals, findings, self._trial)
 
         if finding.fault == _SHARED and self._is_learning and self._source.is_training:
             raise cannot_copy(f"{_SHARED}, so evaluating would disturb training")
@@ -203,7 +216,10 @@ class Chooser:
         for make in self._makers:
             with contextlib.closing(make()) as env:
                 self._guard(env)
-                marks.append(proof.fingerprint(env, self._traits.monitored))
+                try:
+                    marks.append(proof.fingerprint(env, self._trial))
+                except Exception:  # such as an agent that does not fit, which is reported later
+                    return self._makers
             if marks[-1] != marks[0]:
                 return self._makers
         return self._makers[:1]
@@ -212,12 +228,12 @@ class Chooser:
         """Whether what one copy sees changes when, and only when, another acts in the middle of its episode."""
 
         def trial(with_other: bool) -> proof.Marks | None:
-            pool.run(proof.begin, [0], [self._traits.monitored], [False])
+            pool.run(proof.begin, [0], [self._trial], [False])
             with contextlib.suppress(*[Exception] * with_other):  # the other may end the episode that they share
                 if with_other:
-                    pool.run(proof.begin, [1], [self._traits.monitored], [True])
-                    pool.run(proof.go_on, [1])
-                return pool.run(proof.go_on, [0])[0]
+                    pool.run(proof.begin, [1], [self._trial], [True])
+                    pool.run(proof.go_on, [1], [self._trial])
+                return pool.run(proof.go_on, [0], [self._trial])[0]
             return None
 
         alone = trial(False)

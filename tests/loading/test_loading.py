@@ -111,13 +111,15 @@ def test_spaces_that_name_the_retired_gym_package_are_read(ppo, ppo_file):
     [str.encode, lambda text: text.replace("\n", "\r\n").encode("utf-8-sig")],
     ids=["plain", "windows"],
 )
-def test_a_retired_id_names_todays_and_env_keeps_the_wrappers(encode):
+def test_a_runs_retired_id_is_mapped_but_a_typed_one_is_not(encode):
     PPO("MlpPolicy", "Pendulum-v1").save("model")
     config = "env_kwargs: {g: 2.5}\nenv_wrapper: [{gym.wrappers.TimeLimit: {max_episode_steps: 7}}]"
     run = zoo_run("model.zip", config, "Pendulum-v0", encode)
     with pytest.raises(InputError, match="Today's id is Pendulum-v1"):
-        load_agent(run)
-    result = evaluate(load_agent(run, "Pendulum-v1"), n_steps=70)
+        load_agent(run, "Pendulum-v0")
+    assert not any("retired" in text for text in evaluate(load_agent(run), "Pendulum-v1", n_steps=70).warnings)
+    result = evaluate(load_agent(run), n_steps=70)
+    assert any("Pendulum-v0" in text and "Pendulum-v1" in text for text in result.warnings)
     assert result.metrics["mean_ep_length"] == 7
     assert "g=2.5" in result.settings["env_details"]
 

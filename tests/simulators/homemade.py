@@ -91,7 +91,7 @@ class RewindingLate(Plain):
         self.day = self.day if seed is None else 0
 
     def bonus(self, action):
-        self.day = (self.day + (abs(action[0]) < 100)) % 20
+        self.day = (self.day + (32.9 < action[0] < 33.1)) % 20
         return self.day + super().bonus(action)
 
 
@@ -109,12 +109,12 @@ class Maze(Plain):
 
 
 class Curriculum(Plain):
-    """It moves on after an action that the agent always takes, and a random one hardly ever does."""
+    """It moves on after an action that the agent takes only in its own episodes."""
 
     level = 0
 
     def bonus(self, action):
-        self.level = (self.level + (abs(action[0]) < 100)) % 20
+        self.level = (self.level + (32.9 < action[0] < 33.1)) % 20
         return self.level + super().bonus(action)
 
 
