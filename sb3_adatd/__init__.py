@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sb3_adatd.evaluation import evaluate
     from sb3_adatd.features.tiles import TileCoder
     from sb3_adatd.loading.agent import load_agent
+    from sb3_adatd.results.comparison import Comparison, compare
     from sb3_adatd.results.evaluation import Evaluation
     from sb3_adatd.results.history import read_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
@@ -27,6 +28,7 @@ __all__ = [
     "ALRR",
     "TD",
     "AdaTD",
+    "Comparison",
     "DivergenceError",
     "Evaluation",
     "InputError",
@@ -35,6 +37,7 @@ __all__ = [
     "PolicyEvaluator",
     "TileCoder",
     "Transitions",
+    "compare",
     "evaluate",
     "load_agent",
     "read_history",
@@ -51,6 +54,7 @@ _MODULES = {
     "features.tiles": ("TileCoder",),
     "results.history": ("read_history",),
     "results.evaluation": ("Evaluation",),
+    "results.comparison": ("Comparison", "compare"),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
     "transitions": ("Transitions",),
 }

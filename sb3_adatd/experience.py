@@ -7,6 +7,8 @@ import numpy as np
 
 from sb3_adatd.transitions import Transitions
 
+SUCCESS = "is_success"
+
 
 @dataclass
 class Experience:
@@ -21,6 +23,7 @@ class Experience:
     :param resets: start states from extra resets
     :param agent_values: the agent's own critic for each row, in raw reward units
     :param entropy_bonus: the bonus that this critic expects on top of each reward, in the same units
+    :param in_turn: each episode may depend on the one before it
     """
 
     transitions: Transitions
@@ -33,4 +36,5 @@ class Experience:
     resets: np.ndarray | None = None
     agent_values: np.ndarray | None = None
     entropy_bonus: np.ndarray | None = None
+    in_turn: bool = False
     warnings: list[str] = field(default_factory=list)

@@ -11,27 +11,29 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from accuracy import honesty, peers
+from accuracy.monte_carlo import MonteCarlo
 from gymnasium.wrappers import TransformObservation, TransformReward
 from joblib import Parallel, delayed
-from monte_carlo import MonteCarlo
 from scipy import stats
 from stable_baselines3 import PPO
 
-from sb3_adatd import TD, DivergenceError, InputError, LinearCritic, evaluate, load_agent
+from sb3_adatd import InputError, evaluate, load_agent
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.acting import Actor
 from sb3_adatd.agents.agent import Agent, as_agent
+from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Normalize
 from sb3_adatd.envs import RandomMDP
 from sb3_adatd.evaluation import Plan
-from sb3_adatd.experience import Experience
+from sb3_adatd.results.evaluation import as_evaluation
 
-TD_STEPS = (0.03, 0.1, 0.3, 1.0)
+BUDGETS = (10_000, 50_000)
 
 
 @dataclasses.dataclass
 class Case:
-    """An agent and its true values. A baseline or an agent's figure is ``None`` where it is unknown."""
+    """An agent and its true values. An agent's figure is ``None`` where it is unknown."""
 
     path: Path
     env: str
@@ -39,7 +41,6 @@ class Case:
     deterministic: bool
     obs: np.ndarray
     value: np.ndarray
-    baseline_rmse: float | None
     agent_rmse: float | None
     agent_bias: float | None
 
@@ -60,7 +61,7 @@ class Case:
 
 def given_case(agents: Path, table: Path) -> Case:
     facts, arrays = json.loads(table.read_text()), np.load(table.with_suffix(".npz"))
-    known = {key: facts[key] for key in ("env", "gamma", "deterministic", "baseline_rmse", "agent_rmse", "agent_bias")}
+    known = {key: facts[key] for key in ("env", "gamma", "deterministic", "agent_rmse", "agent_bias")}
     return Case(agents / facts["agent"], obs=arrays["obs"], value=arrays["value"], **known)
 
 
@@ -83,7 +84,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
     gamma = audit.choose_gamma(agent, None)[0]
     truth = MonteCarlo(agent, gamma, deterministic)
     obs, value = truth.table(5 * n_states if deterministic else n_states, 32)
-    case = Case(path, env, gamma, deterministic, obs, value, None, None, None)
+    case = Case(path, env, gamma, deterministic, obs, value, None, None)
     if audit.why_no_audit(agent, gamma, deterministic, agent.view) is None:
         slots, normalize = np.arange(len(obs)), agent.view.first(Normalize)
         actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
@@ -93,45 +94,55 @@ def built_case(path: Path, n_states: int) -> Case | None:
     return case
 
 
-def experience_of(case: Case, agent: Agent, seed: int) -> Experience:
-    return Plan("auto", 50_000, case.gamma, case.deterministic, seed).collect(agent, None).experience
-
-
-def td_rmse(case: Case, data: Any, step: float) -> float:
-    """The package's TD(0.9) on tiles, with the same passes, centring and averaging that AdaTD gets."""
-    try:
-        return case.rmse(LinearCritic("tile", rule=TD(step), gamma=case.gamma).fit(data).predict(case.obs))
-    except DivergenceError:
-        return np.inf
-
-
-def accuracy_row(case: Case, n_seeds: int) -> dict[str, Any]:
-    agent = case.load()
-    results = [case.evaluate(agent, seed) for seed in range(n_seeds)]
-    rmse = float(np.median([case.rmse(result.predict(case.obs)) for result in results]))
-    spread, baseline = float(case.value.std()), case.baseline_rmse
-    if baseline is None:
-        runs = [experience_of(case, agent, seed).transitions for seed in range(n_seeds)]
-        baseline = min(float(np.median([td_rmse(case, data, step) for data in runs])) for step in TD_STEPS)
+def accuracy_row(case: Case, n_steps: int, n_seeds: int) -> dict[str, Any]:
+    """Every learner gets the same transitions."""
+    agent, errors, widths, biases = case.load(), dict[str, list[float]](), [], []
+    spread = float(case.value.std())
     varies = spread > 1e-3 * abs(case.value.mean())
-    widths = []
-    for result in results:
-        returns, m = result._samples["episode_values"], result.metrics
-        plain = 2 * stats.t.ppf(0.975, len(returns) - 1) * stats.sem(returns)
-        widths += [(m["value_high"] - m["value_low"]) / plain] if "value_low" in m and varies else []
-    biases = [result.metrics["agent_bias"] for result in results if "agent_bias" in result.metrics]
+    for seed in range(n_seeds):
+        plan = Plan("auto", n_steps, case.gamma, case.deterministic, seed)
+        data = (collected := plan.collect(agent, None)).experience.transitions
+        result = as_evaluation(record := plan.analyse(agent, collected, 0.0))
+        fast = as_evaluation(dataclasses.replace(plan, critic="fast").analyse(agent, collected, 0.0))
+        learners: dict[str, Any] = {"auto": result.predict, "fast": fast.predict}
+        learners["AdaTD"], learners["LSTD"] = peers.adatd_and_lstd(data, case.gamma)
+        for name, peer in peers.peers(own_critic_of(record.critic[0])).items():
+            errors.setdefault(name, []).append(case.rmse(peers.fitted(peer, data, case.gamma)(case.obs)))
+        for name, predict in learners.items():
+            errors.setdefault(name, []).append(case.rmse(predict(case.obs)))
+        returns, m = record.samples["episode_values"], result.metrics
+        if "value_low" in m and varies:
+            widths.append(
+                (m["value_high"] - m["value_low"]) / (2 * stats.t.ppf(0.975, len(returns) - 1) * stats.sem(returns))
+            )
+        biases += [m["agent_bias"]] if "agent_bias" in m else []
+    rmse = {name: float(np.median(x)) for name, x in errors.items()}
+    best = min(rmse.keys() - learners.keys(), key=lambda name: rmse[name])
     audited = biases and case.agent_bias is not None and varies
     return {
-        "Agent": case.name,
-        "Actions": "deterministic" if case.deterministic else "sampled",
+        f"{n_steps:,} steps": case.name,
         "Spread of V": spread,
-        "RMSE": rmse,
-        "Baseline": baseline,
-        "Ratio": rmse / baseline if varies else None,
-        "Agent's critic": case.agent_rmse,
-        "Interval / plain MC": np.median(widths) if widths else None,
-        "Bias miss / spread": abs(np.median(biases) - case.agent_bias) / spread if audited else None,
+        "RMSE": rmse["auto"],
+        "Best peer": f"{rmse[best]:.3g} ({best})",
+        "Ratio": rmse["auto"] / rmse[best] if varies else None,
+        "Ratio of `fast`": rmse["fast"] / rmse[best] if varies else None,
+        "AdaTD / LSTD": rmse["AdaTD"] / rmse["LSTD"] if varies else None,
+        "Interval / plain": np.median(widths) if widths else None,
+        "Bias miss": abs(np.median(biases) - (case.agent_bias or 0)) / spread if audited else None,
     }
+
+
+def own_critic_of(encoder: Encoder) -> Callable[[np.ndarray], np.ndarray] | None:
+    return (lambda states: encoder.extend(states)[:, -1:]) if encoder.own_critic else None
+
+
+def episode_pool(path: Path, n_episodes: int) -> np.ndarray:
+    torch.set_num_threads(1)
+    agent, cheap = load_agent(path), {"kind": "tile", "n_passes": 1}
+    results = (
+        evaluate(agent, critic=cheap, deterministic=True, n_eval_episodes=100, seed=k) for k in range(n_episodes // 100)
+    )
+    return np.concatenate([np.asarray(result.episode_rewards) for result in results])
 
 
 def rescaled_row(case: Case, n_seeds: int) -> dict[str, Any]:
@@ -197,7 +208,7 @@ def print_table(rows: Iterable[dict[str, Any]]) -> None:
 
 
 def main() -> None:
-    parts = ("accuracy", "units", "coverage")
+    parts = ("accuracy", "units", "coverage", "failures", "winners")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agents", type=Path, help="a folder in RL Zoo's layout: ALGO/ENV_1/")
     parser.add_argument("--truth", type=Path, metavar="DIR", help="tables of true values; else they are built here")
@@ -212,6 +223,15 @@ def main() -> None:
         metavar="ALGO/RUN",
         help="the agents for units and coverage",
     )
+    parser.add_argument(
+        "--failing",
+        nargs="+",
+        default=["ppo/HalfCheetah-v3_1", "trpo/Hopper-v3_1"],
+        metavar="ALGO/RUN",
+        help="agents that sometimes fall",
+    )
+    parser.add_argument("--pool", type=int, default=1000, help="episodes of each of those")
+    parser.add_argument("--budgets", type=int, nargs="+", default=BUDGETS)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
 
@@ -225,15 +245,25 @@ def main() -> None:
         parser.error(f"Found no agent with true values in {args.truth or args.agents}.")
     chosen = [case for case in cases if case.path in deep] or cases[:2]
 
-    if "accuracy" in args.only:
-        print_table(rows := parallel(delayed(accuracy_row)(case, args.seeds) for case in cases))
-        if ratios := [row["Ratio"] for row in rows if row["Ratio"] is not None]:
-            print(f"\nRatio to the baseline: geometric mean {stats.gmean(ratios):.2f}, worst {max(ratios):.2f}")
+    for n_steps in args.budgets if "accuracy" in args.only else ():
+        print_table(rows := parallel(delayed(accuracy_row)(case, n_steps, args.seeds) for case in cases))
+        for column in ("Ratio", "Ratio of `fast`", "AdaTD / LSTD"):
+            if ratios := [row[column] for row in rows if row[column] is not None]:
+                print(f"\n{column}: geometric mean {stats.gmean(ratios):.2f}, worst {max(ratios):.2f}")
     if "units" in args.only:
         print_table(parallel(delayed(rescaled_row)(case, args.seeds) for case in chosen))
     if "coverage" in args.only:
         jobs = [delayed(agent_coverage)(case, args.coverage_seeds) for case in chosen]
         print_table(parallel([*jobs, delayed(mdp_coverage)(args.coverage_seeds)]))
+    if "failures" in args.only:
+        names = [name for name in args.failing if (args.agents / name).exists()]
+        pools = dict(
+            zip(names, parallel(delayed(episode_pool)(args.agents / name, args.pool) for name in names), strict=True)
+        )
+        pools |= {f"a walker that falls in {share:.0%}": honesty.mixture(share) for share in (0.02, 0.1)}
+        print_table(row for name, pool in pools.items() for row in honesty.rare_failure_rows(name, pool))
+    if "winners" in args.only:
+        print_table(honesty.false_winner_rows())
 
 
 if __name__ == "__main__":

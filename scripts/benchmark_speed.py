@@ -1,4 +1,4 @@
-"""Measure each speed target as a ratio of two timings taken side by side. Run it on an idle machine."""
+"""Measure speed, always as a ratio of two timings taken side by side. Run it on an idle machine."""
 
 import argparse
 import tempfile
@@ -17,11 +17,12 @@ def main() -> None:
     parser.add_argument("agents", nargs="?", type=Path, help="agents in RL Zoo's layout; else it trains small ones")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=3, help="timings to take the median of; training runs once")
+    parser.add_argument("--runs", type=int, nargs="+", metavar="N", help="only these training runs, counted from 0")
     args = parser.parse_args()
-    print("| What | Measured | Target | Behind it |\n|---|---|---|---|")
+    print("| What | Measured | Behind it |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         for name in args.only:
-            for row in parts[name](Bench(args.agents, Path(scratch), args.repeats)):
+            for row in parts[name](Bench(args.agents, Path(scratch), args.repeats, args.runs)):
                 print(f"| {' | '.join(row)} |", flush=True)
 
 

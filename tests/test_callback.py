@@ -24,6 +24,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_adatd import InputError, PolicyEvaluator, read_history
+from tests.test_evaluation import Reporting
 from tests.toys import Countdown, Endless, curve, events
 
 MODELS = {
@@ -79,6 +80,7 @@ def test_training_is_the_same_with_and_without_it(algo, request):
     for options in (
         {"deterministic": False, "critic": {"kind": "mlp", "n_passes": 2}},
         {"source": "training"},
+        {"background": True, "best_model_save_path": "best", "critic": "tile"},
     ):
         callback = PolicyEvaluator(eval_freq=70, n_steps=200, log_path=f"history{len(options)}", **options)
         watched_weights, watched_curves = train(callback)
@@ -107,9 +109,9 @@ def test_other_log_formats_get_a_row_at_the_timestep_of_the_evaluation():
 @pytest.mark.parametrize(
     ("total", "expected"), [(35_000, [10_000, 20_000, 35_000]), (150_000, range(15_000, 150_001, 15_000))]
 )
-def test_by_default_about_ten_evaluations_are_spread_over_the_run(total, expected):
+def test_the_fixed_schedule_spreads_about_ten_evaluations_over_the_run(total, expected):
     model = A2C("MlpPolicy", make_vec_env(Endless, 100), n_steps=10, policy_kwargs={"net_arch": []})
-    model.learn(total, PolicyEvaluator(Endless, n_steps=20, log_path="history"))
+    model.learn(total, PolicyEvaluator(Endless, n_steps=20, max_overhead=None, log_path="history"))
     assert timesteps() == list(expected)
 
 
@@ -226,3 +228,12 @@ def test_subprocesses_give_the_same_numbers_and_are_closed():
     small_ppo().learn(64, callbacks)
     assert callbacks[0].last_evaluation.metrics["value"] == callbacks[1].last_evaluation.metrics["value"]
     assert set(multiprocessing.active_children()) <= before
+
+
+@pytest.mark.parametrize("source", ["rollouts", "training"])
+def test_a_bad_info_keyword_is_named_once_and_the_good_ones_are_logged(source):
+    model = small_ppo(Reporting(), tensorboard_log="runs")
+    with pytest.warns(UserWarning, match="'absent'") as caught:
+        model.learn(128, PolicyEvaluator(eval_freq=64, n_steps=100, source=source, info_keywords=["twice", "absent"]))
+    assert len(caught) == 1
+    assert len(curve("runs/PPO_1", "adatd/info/twice")) == len(curve("runs/PPO_1", "adatd/success_rate")) == 2

@@ -10,15 +10,19 @@ import threadpoolctl
 import torch
 from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
+from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 
 from sb3_adatd import TD, InputError, LinearCritic, evaluate
 from sb3_adatd.envs import RandomMDP
-from tests.toys import Countdown, Endless
+from tests.simulators.homemade import Opaque
+from tests.toys import QUICK, Countdown, Echo, Endless
 
 KEYS = """rmsbe runtime_msbe return_rmse explained_variance value value_low value_high mean_reward mean_reward_low
-mean_reward_high mean_ep_length agent_bias agent_rmse tail_weight step_size n_steps n_episodes seconds"""
+mean_reward_high mean_reward_at_least agent_value
+mean_ep_length agent_bias agent_rmse tail_weight step_size n_steps n_episodes seconds"""
 
 
 def test_every_metric_is_a_finite_float(result):
@@ -65,7 +69,9 @@ def test_each_form_of_env_gives_the_numbers_of_its_id(ppo, result, env):
     assert evaluate(ppo, env, n_steps=3000, seed=0).metrics["value"] == result.metrics["value"]
 
 
-@pytest.mark.parametrize("critic", ["auto", "tile", "rbf", "mlp", {"kind": "tile", "lam": 0.7, "eta": 30.0}])
+@pytest.mark.parametrize(
+    "critic", ["auto", "fast", "trees", "tile", "rbf", "mlp", {"kind": "tile", "lam": 0.7, "eta": 30.0}]
+)
 def test_the_metrics_match_a_closed_form(critic):
     result = evaluate(PPO("MlpPolicy", Countdown(), gamma=0.8), critic=critic, n_steps=3000, seed=0)
     values, m = Countdown().values(0.8), result.metrics
@@ -172,3 +178,72 @@ def test_a_sparse_reward_is_valued():
 def test_a_mistake_is_named(ppo, options, cause):
     with pytest.raises(InputError, match=cause):
         evaluate(ppo, **options)
+
+
+class Reporting(Countdown):
+    def step(self, action):
+        self.began = getattr(self, "began", None) or self.left
+        obs, reward, over, cut, _ = super().step(action)
+        info = {"is_success": np.bool_(self.began > 6), "twice": 2 * self.began, "word": "a"} if over else {}
+        self.began = None if over else self.began
+        return obs, reward, over, cut, info
+
+    def reset(self, **kwargs):
+        self.began = None
+        return super().reset(**kwargs)
+
+
+@pytest.mark.parametrize("n", [1, 7, 300])
+@pytest.mark.parametrize("env", [None, make_vec_env(Countdown, 3), Opaque(make_vec_env(Countdown, 3))])
+def test_exactly_the_episodes_that_were_asked_for_are_finished(n, env):
+    result = evaluate(PPO("MlpPolicy", Countdown()), env, critic=QUICK, n_steps=10, n_eval_episodes=n, seed=1)
+    assert result.metrics["n_episodes"] == len(result.episode_rewards) == n
+    assert np.array_equal(result.episode_rewards, result.episode_lengths)
+    assert result.metrics["mean_reward"] == pytest.approx(4.5, abs=9 / n**0.5)
+
+
+def test_a_quota_of_episodes_that_never_end_is_refused(monkeypatch):
+    monkeypatch.setattr("sb3_adatd.rollouts.budget._PATIENCE", 100)
+    with pytest.raises(InputError, match=r"not ended after 300 steps.*TimeLimit"):
+        evaluate(PPO("MlpPolicy", Endless()), n_steps=300, n_eval_episodes=5)
+
+
+@pytest.mark.parametrize("limit", [150, 333, 600, 1000])
+def test_episodes_finish_where_a_time_limit_fits_the_budget(limit):
+    result = evaluate(PPO("MlpPolicy", TimeLimit(Endless(), limit)), critic=QUICK, n_steps=1000)
+    assert result.metrics["mean_reward"] == limit
+    assert result.metrics["n_steps"] < 1250
+
+
+def test_successes_and_other_keys_of_the_last_info_are_reported():
+    result = evaluate(PPO("MlpPolicy", Reporting()), n_steps=500, seed=0, info_keywords=["twice", "word", "absent"])
+    m, successes = result.metrics, result.episode_lengths > 6
+    exact = stats.binomtest(successes.sum(), len(successes)).proportion_ci()
+    assert (m["success_rate"], m["success_rate_low"], m["success_rate_high"]) == pytest.approx(
+        (successes.mean(), *exact)
+    )
+    assert m["info/twice"] == pytest.approx(2 * m["mean_ep_length"])
+    assert "not a number" in result.omitted["info/word"]
+    assert any("'absent'" in warning and "missing" in warning for warning in result.warnings)
+
+
+class Controller:
+    """It pays to remember the step: the action is the number of steps since the episode began."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        state = np.where(episode_start, 0, 0 if state is None else state + 1)
+        return state[:, None].astype(np.float32), state
+
+
+@pytest.mark.parametrize("env", ["Echo-v0", Echo(), make_vec_env(Echo, 3)])
+def test_any_object_with_predict_is_run_as_evaluate_policy_runs_it(env):
+    result = evaluate(Controller(), env, n_steps=200)
+    assert result.metrics["mean_reward"] == evaluate_policy(Controller(), make_vec_env(Echo), 1)[0] == 45
+    assert result.metrics["value"] == pytest.approx(np.arange(10) @ 0.99 ** np.arange(10))
+    assert "only predict" in result.omitted["agent_bias"]
+    assert any("γ = 0.99" in warning for warning in result.warnings)
+
+
+def test_a_bare_policy_is_such_an_object(ppo):
+    expected = evaluate(ppo, "CartPole-v1", n_eval_episodes=3, deterministic=True, seed=0).episode_rewards
+    assert np.array_equal(evaluate(ppo.policy, "CartPole-v1", n_eval_episodes=3, seed=0).episode_rewards, expected)

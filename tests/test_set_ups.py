@@ -61,7 +61,7 @@ def sb3_reward(model, env):
 def test_each_algorithm_gives_the_same_numbers_live_and_from_its_file(name):
     algo, options, env, deterministic = ALGOS[name]
     policy = "MlpLstmPolicy" if options is LSTM else "MultiInputPolicy" if env is Goal else "MlpPolicy"
-    live, heard = PolicyEvaluator(n_steps=200), PolicyEvaluator(source="training")
+    live, heard = PolicyEvaluator(n_steps=200, critic="auto"), PolicyEvaluator(source="training")
     model = algo(policy, env(), seed=0, **copy.deepcopy(options)).learn(64, [live] if name == "ARS" else [live, heard])
     model.save("model")
     agent = load_agent("model", env)
@@ -162,7 +162,7 @@ def test_gsde_noise_is_resampled_as_often_as_in_training():
             policy_kwargs={"log_std_init": -2},
             seed=0,
         )
-        return evaluate(model, n_steps=3000, seed=0)._samples["episode_rewards"].std()
+        return evaluate(model, n_steps=3000, seed=0).episode_rewards.std()
 
     # Noise that is held for an episode adds up over its ten steps, and fresh noise partly cancels.
     assert 2 < spread(-1) / spread(1) < 4

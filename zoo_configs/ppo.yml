@@ -1,8 +1,11 @@
 # RL Zoo's tuned settings, with the callback. From the repository's root:
-#   python -m rl_zoo3.train --algo ppo --env Acrobot-v1 --conf-file zoo_configs/ppo.yml -tb runs
+#   python -m rl_zoo3.train --algo ppo --env Acrobot-v1 --conf-file zoo_configs/ppo.yml -tb runs --eval-freq -1
 
 CartPole-v1:
-  callback: sb3_adatd.PolicyEvaluator
+  # The callback's arguments go beneath its name.
+  callback:
+    - sb3_adatd.PolicyEvaluator:
+        best_model_save_path: logs/best/ppo-CartPole-v1
   policy: MlpPolicy
   n_timesteps: 100000
   n_envs: 8
@@ -27,15 +30,18 @@ MountainCar-v0: &normalised
 
 Acrobot-v1:
   <<: *normalised
+  callback:
+    - sb3_adatd.PolicyEvaluator:
+        best_model_save_path: logs/best/ppo-Acrobot-v1
   gae_lambda: 0.94
   n_steps: 256
 
 Pendulum-v1:
-  # The callback's arguments go beneath its name.
   callback:
     - sb3_adatd.PolicyEvaluator:
         n_steps: 10000
-        critic: {kind: auto, lam: 0.9}
+        critic: {kind: fast, lam: 0.9}
+        best_model_save_path: logs/best/ppo-Pendulum-v1
   policy: MlpPolicy
   n_timesteps: 100000
   n_envs: 4

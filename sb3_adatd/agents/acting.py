@@ -164,6 +164,40 @@ class Actor:
         return Choice(np.asarray(actions))
 
 
+class ForeignActor(Actor):
+    """Calls ``predict`` as ``evaluate_policy`` does: on all slots in one order, with the state that it last gave."""
+
+    def __init__(self, agent: Agent, deterministic: bool, n_slots: int, rng: np.random.Generator) -> None:
+        self._predict: Any = agent.predict
+        self._deterministic, self._n_slots, self._lstm, self._noise = deterministic, n_slots, None, None
+        self._shown: Batch = {}
+        self._state = None
+        self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(agent.policy))
+
+    def act(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
+        self._shown = self._shown or {key: np.repeat(x[:1], self._n_slots, axis=0) for key, x in shown.items()}
+        for key, x in shown.items():
+            self._shown[key][slots] = x
+        starts, options = np.ones(self._n_slots, dtype=bool), {}
+        starts[slots] = ages == 0
+        if masks is not None:
+            options["action_masks"] = np.ones((self._n_slots, *masks.shape[1:]), dtype=bool)
+            options["action_masks"][slots] = masks
+        batch = {key: x.copy() for key, x in self._shown.items()}
+        answer = self._predict(
+            batch.get(PLAIN, batch),
+            state=self._state,
+            episode_start=starts,
+            deterministic=self._deterministic,
+            **options,
+        )
+        if not (isinstance(answer, tuple | list) and len(answer) == 2 and np.shape(answer[0])[:1] == (self._n_slots,)):
+            raise InputError("predict must return (actions, state), with one action for each observation of its batch.")
+        actions, self._state = np.asarray(answer[0])[slots], answer[1]
+        _check_outputs(actions)
+        return Choice(actions)
+
+
 def _check_outputs(outputs: np.ndarray) -> None:
     if np.isnan(outputs).any():
         raise InputError("The policy's network gave NaN. Its training has probably diverged.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.distributions import CategoricalDistribution
@@ -59,6 +60,13 @@ def is_plain_categorical(policy: Any) -> bool:
     return not (overrides(policy, "forward", "_get_action_dist_from_latent") or overrides(policy.action_dist, *methods))
 
 
+class NoPolicy(torch.nn.Module):
+    """Stands in for the policy of an object that has only ``predict``, and so fits any environment."""
+
+    observation_space = action_space = None
+    device = torch.device("cpu")
+
+
 @dataclass
 class LoadedAgent:
     """
@@ -87,6 +95,7 @@ class Agent:
     :param backup_steps: how many rewards an off-policy target holds before it bootstraps
     :param normalisers: the statistics of training's Gymnasium normalisers, where a file has kept them
     :param wrappers: those that the user named, for an environment that is made from an id
+    :param is_foreign: nothing is known of it but that ``evaluate_policy`` could run it
     :param is_live: ``env`` is the one that the model holds
     :param is_learning: training is under way, and goes on afterwards
     """
@@ -107,6 +116,7 @@ class Agent:
     statistics_file: str | None = None
     normalisers: list[Any] = field(default_factory=list)
     wrappers: list[Any] = field(default_factory=list)
+    is_foreign: bool = False
     is_live: bool = False
     is_learning: bool = False
     training_return: tuple[float, float] | None = None
@@ -150,9 +160,13 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
         public = dict(vars(model))
         return replace(public.pop("_agent"), **public)
     if not isinstance(model, BaseAlgorithm):
-        raise InputError(
-            f"model must be a Stable-Baselines3 model or the result of load_agent(path), not a {type(model).__name__}."
-        )
+        if isinstance(model, type) or not callable(getattr(model, "predict", None)):
+            raise InputError(
+                "model must be a Stable-Baselines3 model, the result of load_agent(path), or an object with SB3's "
+                f"predict method, not a {type(model).__name__}."
+            )
+        held: Any = model if isinstance(model, BasePolicy) else NoPolicy()
+        return Agent(type(model).__name__, held, None, 0, predict=model.predict, is_foreign=True)
     policy, env = model.policy, model.get_env()
     own_predict = overrides(model, "predict") or overrides(policy, "predict")
     if overrides(policy, "_predict") and not overrides(policy, "forward"):

@@ -19,7 +19,7 @@ def choose_gamma(agent: Agent, gamma: float | None) -> tuple[float, list[str]]:
 def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool, list[str]]:
     """Whether to act without sampling, and what the user should be told of it."""
     if deterministic is None:
-        return agent.policy_family not in _SAMPLED, []
+        return agent.is_foreign or agent.policy_family not in _SAMPLED, []
     cannot_sample = agent.family is Family.DETERMINISTIC or "ARSPolicy" in lineage(type(agent.policy))
     if cannot_sample and not deterministic:
         return True, [f"{agent.algo}'s policy has no randomness of its own, so it acted deterministically."]
@@ -28,6 +28,8 @@ def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool
 
 def why_no_audit(agent: Agent, gamma: float, deterministic: bool, view: View) -> str | None:
     """Why the agent's critic cannot be held against the returns of this evaluation, or ``None`` if it can."""
+    if agent.is_foreign:
+        return f"{agent.algo} has only predict, and no critic that is known"
     if agent.predict is not None:
         return "the agent acts through its own predict method, which its critic may not describe"
     if agent.family is Family.NO_CRITIC or agent.gamma is None:

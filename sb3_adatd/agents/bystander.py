@@ -31,14 +31,16 @@ def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[ob
 def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
     modes = [(module, module.training) for module in policy.modules()]
-    distributions = [
+    distributions: list[tuple[object, dict[str, object]]] = [
         (value, dict(vars(value)))
         for module, _ in modes
         for value in vars(module).values()
         if isinstance(value, Distribution)
     ]
+    if not any(True for _ in policy.parameters()):  # another library's, which may keep a random key here
+        distributions.append((policy, dict(vars(policy))))
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    device = next(policy.parameters()).device
+    device = next(policy.parameters(), torch.empty(0)).device
     on_cpu = device.type == "cpu"
     try:
         with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):

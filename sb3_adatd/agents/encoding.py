@@ -1,6 +1,7 @@
 """Turn observations of any SB3 space into the flat vectors that a critic works on."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from sb3_adatd.agents.own_critic import OwnCritic
 from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import check_finite
@@ -35,6 +37,7 @@ class Encoder:
     :param networks: a CNN and the number to divide its input by, for each image key; the key ``PLAIN``
         in a ``Dict`` space stands for one network that takes the whole observation
     :param memory_size: how many numbers the policy's LSTM carries
+    :param own_critic: if given, ``extend`` appends its value of each state
     """
 
     view: View
@@ -43,9 +46,10 @@ class Encoder:
     networks: dict[str, tuple[torch.nn.Module, float]]
     memory_size: int
     dtype: str
+    own_critic: OwnCritic | None = None
 
     @classmethod
-    def of(cls, policy: Any, raw_space: spaces.Space, view: View) -> "Encoder":
+    def of(cls, policy: Any, raw_space: spaces.Space, view: View, with_memory: bool = True) -> "Encoder":
         parts = parts_of(raw_space)
         categories = {}
         for key, part in parts.items():
@@ -54,7 +58,7 @@ class Encoder:
             elif isinstance(part, spaces.MultiDiscrete):
                 categories[key] = np.ravel(part.start), np.ravel(part.nvec)
         networks = _frozen_networks(policy)
-        lstm = getattr(policy, "lstm_actor", None)
+        lstm = getattr(policy, "lstm_actor", None) if with_memory else None
         memory_size = 2 * lstm.num_layers * lstm.hidden_size if lstm else 0
         kinds = [np.uint8 if key in categories else part.dtype for key, part in parts.items()]
         dtype = np.result_type(*kinds, np.float32 if networks or lstm else np.uint8)
@@ -84,6 +88,28 @@ class Encoder:
         if self.memory_size:
             columns.append(np.zeros((n, self.memory_size)) if memory is None else memory)
         return np.concatenate(columns, axis=1, dtype=self.dtype, casting="unsafe")
+
+    def with_own_critic(self, policy: Any, states: np.ndarray) -> "Encoder":
+        """With the policy's critic, if that can be computed from encoded states such as these."""
+        encoder = dataclasses.replace(self, own_critic=None if self.memory_size else OwnCritic.of(policy))
+        try:
+            return encoder if np.isfinite(encoder.extend(states[:: len(states) // 64 + 1])).all() else self
+        except (RuntimeError, ValueError):  # a feature extractor of the user's own lies between
+            return self
+
+    def extend(self, states: np.ndarray) -> np.ndarray:
+        if self.own_critic is None:
+            return states
+        if not len(states):
+            return np.empty((0, states.shape[1] + 1))
+        inputs = states  # one-hot categories and CNN features are what the policy's heads take too
+        if not (self.categories or self.networks):
+            stops = np.cumsum([self.view.depth * math.prod(shape) for shape in self.shapes.values()])
+            parts = zip(self.shapes.items(), np.split(states, stops[:-1], axis=1), strict=True)
+            frames = {key: x.reshape(len(states), self.view.depth, *shape) for (key, shape), x in parts}
+            shown = self.view.for_policy(frames, ages_of(frames))
+            inputs = np.concatenate([x.reshape(len(states), -1) for x in shown.values()], axis=1)
+        return np.column_stack([states, self.own_critic(inputs)])
 
     def encode_raw(self, observations: Any, state: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
         """Encode a user's observations: one or many, as the environment gives them, with frames stacked."""

@@ -18,6 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             from sb3_adatd.cli.demo import run_demo
 
             return run_demo(args.folder, args.timesteps, main)
+        if args.command == "compare":
+            from sb3_adatd.cli.comparing import run_comparison
+
+            return run_comparison(args)
         from sb3_adatd.cli.batch import run_batch
 
         return run_batch(args)

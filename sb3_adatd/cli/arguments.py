@@ -5,6 +5,8 @@ from pathlib import Path
 
 from sb3_adatd._version import __version__
 
+_MEASURES = ("mean_reward", "value", "success_rate")
+
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -42,8 +44,22 @@ def make_parser() -> argparse.ArgumentParser:
 
     group = evaluate.add_argument_group("the evaluation")
     add = group.add_argument
-    add("--critic", choices=("auto", "tile", "rbf", "mlp"), default="auto", help="default: auto")
+    add(
+        "--critic",
+        choices=("auto", "fast", "tile", "trees", "rbf", "mlp"),
+        default="auto",
+        help="the critic to fit (default: auto)",
+    )
     add("--n-steps", type=int, default=50_000, metavar="N", help="environment steps for each agent (default: 50000)")
+    add("--n-eval-episodes", type=int, metavar="N", help="exactly so many episodes, however many steps they take")
+    add(
+        "--info-keywords",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY",
+        help="also report the mean of these keys of each episode's last info",
+    )
     add("--gamma", type=float, metavar="G", help="the discount (default: the agent's)")
     add("--lam", type=float, metavar="L", help="lambda, the decay of the trace")
     add("--eta", metavar="X", help="AdaTD's step size, or auto (the default)")
@@ -55,6 +71,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = evaluate.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object a line, and nothing else")
+    add("--rank-by", choices=_MEASURES, default=_MEASURES[0], help="what orders several agents (default: mean_reward)")
     add("--output", type=_path, metavar="DIR", help="save results and figures, and skip what is already there")
     add("--tensorboard-log", type=_path, metavar="DIR", help="write one curve over the agents' timesteps")
 
@@ -64,6 +81,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--n-envs", type=int, metavar="N", help="the most environments at once for each agent")
     add("--subprocesses", action="store_true", help="run each environment in its own process")
     add("--device", default="cpu", help="where the policy runs (default: cpu)")
+
+    about = "rank saved results, with no simulator"
+    add = commands.add_parser("compare", help=about, description=about, allow_abbrev=False).add_argument
+    add("paths", nargs="+", type=_path, metavar="PATH", help="a saved result, or a folder with one method's runs")
+    add("--by", choices=_MEASURES, default=_MEASURES[0], help="what to rank by (default: mean_reward)")
+    add("--json", action="store_true", help="print one JSON object for each row, and nothing else")
+    add("--plot", type=_path, metavar="FILE", help="also draw the intervals, as .png, .svg or .pdf")
 
     about = "train a small agent with the callback, save it, and evaluate the file"
     add = commands.add_parser("demo", help=about, description=about, allow_abbrev=False).add_argument

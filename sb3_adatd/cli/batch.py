@@ -17,7 +17,8 @@ from sb3_adatd.cli.jobs import Job, Outcome
 from sb3_adatd.cli.spreading import spread
 from sb3_adatd.errors import InputError, as_number, check_count, check_number
 from sb3_adatd.loading.paths import models_at, stem
-from sb3_adatd.reports.terminal import comparison, file_name, plain, report
+from sb3_adatd.reports.rankings import several_agents
+from sb3_adatd.reports.terminal import file_name, plain, report
 from sb3_adatd.results.files import unpack
 from sb3_adatd.rules import AdaTD
 
@@ -76,12 +77,14 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
             check_number(f"--{name}", getattr(args, name), 0, 1)
     check_count("--n-steps", args.n_steps, 10)
     check_count("--seed", args.seed, 0)
+    if args.n_eval_episodes is not None:
+        check_count("--n-eval-episodes", args.n_eval_episodes)
     if args.jobs != -1:
         check_count("--jobs", args.jobs)
     rule = {key: as_number(value) for key in ("eta", "beta") if (value := getattr(args, key)) is not None}
     AdaTD(**rule)
     critic = {"kind": args.critic, **rule} | ({} if args.lam is None else {"lam": args.lam})
-    names = ("n_steps", "gamma", "deterministic", "seed", "n_envs", "subprocesses")
+    names = ("n_steps", "gamma", "deterministic", "seed", "n_envs", "subprocesses", "n_eval_episodes", "info_keywords")
     return {"critic": critic} | {name: getattr(args, name) for name in names}
 
 
@@ -127,7 +130,7 @@ def _publish(outcomes: list[Outcome], args: argparse.Namespace) -> None:
             print(json.dumps({"path": result.settings["name"], **result.as_json()}), flush=True)
     elif results:
         console = Console(width=None if sys.stdout.isatty() else 120)
-        console.print(report(results[0]) if len(results) == 1 else comparison(results))
+        console.print(report(results[0]) if len(results) == 1 else several_agents(results, args.rank_by))
     if args.tensorboard_log and results:
         from sb3_adatd.reports.tensorboard import write_curve
 

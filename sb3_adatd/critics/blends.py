@@ -1,4 +1,4 @@
-"""Critics made of other critics: a weighted sum, and the automatic critic that finds its weights."""
+"""Critics made of other critics: a weighted sum, and the fast critic that finds its weights."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -38,28 +38,39 @@ class Blend:
         return sum(parts, np.full(len(states), self.constant))
 
 
-class AutoCritic(BaseEstimator):
+class FastCritic(BaseEstimator):
     """
     A fine, a coarse and a constant critic, and a table where the states are whole numbers. Their shares are
     those that best predict the returns of episodes that are set aside for it.
+
+    :param is_table: whether to add the table; ``None`` goes by the states' type
     """
 
+    share_of_whole = 2 / 3
+
     def __init__(
-        self, *, rule: Rule | None = None, gamma: float = 0.99, lam: float = 0.97, random_state: int | None = 0
+        self,
+        *,
+        rule: Rule | None = None,
+        gamma: float = 0.99,
+        lam: float = 0.97,
+        random_state: int | None = 0,
+        is_table: bool | None = None,
     ) -> None:
         self.rule = rule
         self.gamma = gamma
         self.lam = lam
         self.random_state = random_state
+        self.is_table = is_table
+
+    def _shared(self) -> dict[str, Any]:
+        return {"rule": self.rule, "gamma": self.gamma, "lam": self.lam, "random_state": self.random_state}
 
     def check_settings(self) -> None:
-        LinearCritic(**self.get_params()).check_settings()
+        LinearCritic(**self._shared()).check_settings()
 
-    def fit(self, transitions: Transitions, y: None = None) -> "AutoCritic":
-        # With too few episodes to spare any, all are learned from and the critics get equal shares.
-        spare = len(episode_bounds(transitions)[0]) >= 4
-        data, folds = split_episodes(transitions, _VALIDATION_FOLDS if spare else 1)
-        aside = folds == 1
+    def fit(self, transitions: Transitions, y: None = None) -> "FastCritic":
+        data, aside = set_aside(transitions)
         train = data[~aside]
         members = [member.fit(train) for member in self._candidates(train)]
         level = constant_value(train, self.gamma)
@@ -67,14 +78,12 @@ class AutoCritic(BaseEstimator):
         errors[:, ~aside] = [*(member.td_errors_ for member in members), td_errors(train, level, level, self.gamma)]
 
         self.shares_ = np.append(np.full(len(members), 1 / len(members)), 0.0)
-        if spare:
+        if aside.any():
             held = data[aside]
             states, following = distinct_states(held)
             values = [member.predict(states) for member in members] + [np.full(len(states), level)]
             errors[:, aside] = [td_errors(held, v[: len(held)], v[following], self.gamma) for v in values]
-            ends = held.terminated | held.truncated
-            residuals = np.array([discounted_sums(e, ends, float(self.gamma)) for e in errors[:, aside]])
-            self.shares_ = _shares(residuals, self.shares_, max(ends.sum(), len(held) * (1 - self.gamma)))
+            self.shares_ = best_shares(held, errors[:, aside], self.gamma, self.shares_)
 
         self.blend_ = _blend(members, self.shares_, level)
         self.td_errors_ = self.shares_ @ errors
@@ -91,10 +100,11 @@ class AutoCritic(BaseEstimator):
 
     def _candidates(self, data: Transitions) -> list[LinearCritic]:
         fine = min(max(len(data) // _ROWS_PER_LANDMARK, 4 * _FEW_LANDMARKS), _MAX_LANDMARKS)
-        settings = {"batch_size": 32, **self.get_params()}
+        settings = {"batch_size": 32, **self._shared()}
         bases = [DistanceBasis(n, random_state=self.random_state) for n in (fine, _FEW_LANDMARKS)]
         members = [LinearCritic(basis, n_passes=_WORK.n_passes(len(data)), **settings) for basis in bases]
-        return [*members, LinearCritic("tile", **settings)] if data.obs.dtype.kind in "biu" else members
+        is_table = data.obs.dtype.kind in "biu" if self.is_table is None else self.is_table
+        return [*members, LinearCritic("tile", **settings)] if is_table else members
 
 
 def _blend(members: list[LinearCritic], shares: np.ndarray, level: float) -> Blend:
@@ -102,12 +112,22 @@ def _blend(members: list[LinearCritic], shares: np.ndarray, level: float) -> Ble
     return Blend([members[k] for k in used], shares[used].tolist(), float(shares[-1] * level))
 
 
-def _shares(residuals: np.ndarray, prior: np.ndarray, n_independent: float) -> np.ndarray:
+def set_aside(transitions: Transitions) -> tuple[Transitions, np.ndarray]:
+    """The data with its episodes closed, and the rows that choose the shares: none, if episodes are too few."""
+    spare = len(episode_bounds(transitions)[0]) >= 4
+    data, folds = split_episodes(transitions, _VALIDATION_FOLDS if spare else 1)
+    return data, folds == 1
+
+
+def best_shares(held: Transitions, errors: np.ndarray, gamma: float, prior: np.ndarray) -> np.ndarray:
     """
-    The weights, none negative and summing to 1, that make the weighted sum of these rows smallest.
+    The weights, none negative and summing to 1, under which critics with these TD errors best predict the returns.
 
     They lean to ``prior`` as far as so few independent returns leave the choice to chance.
     """
+    ends = held.terminated | held.truncated
+    residuals = np.array([discounted_sums(row, ends, float(gamma)) for row in errors])
+    n_independent = max(ends.sum(), len(held) * (1 - gamma))
     size = np.sqrt(np.mean(residuals**2, axis=1)).min()
     if not size > 0:
         return np.eye(len(prior))[np.abs(residuals).sum(axis=1).argmin()]

@@ -15,6 +15,7 @@ from sb3_adatd._jit import compiled
 # Setting it to zero frees its slot, and keeps it from decaying into slow denormal floats.
 _NEGLIGIBLE = 1e-15
 _STEPS_BETWEEN_SWEEPS = 32
+_SMALLEST_SCALE = 1e-3  # dividing by less would cost the sums their last digits
 
 # Positions in the ``totals`` array, which carries the scalars from one call to the next.
 V, IN_BATCH, N_LIVE = range(3)
@@ -135,6 +136,9 @@ def sparse_pass(
     Live features are packed into the first slots of ``vectors``, where the dense loops run over them.
     The others rest in ``coef``. Nothing but the projection touches them, and that is applied late: a
     resting weight has since shrunk by exp(log_shrink − stamp), with the stamp taken as it came to rest.
+
+    The trace is brought up to date only when θ moves or an episode ends. Until then the true trace is
+    ``scale``·z, and the batch's true sum is g + ``credit``·z.
     """
     theta, z, m, g = vectors[THETA], vectors[Z], vectors[M], vectors[G]
     n_live = int(totals[N_LIVE])
@@ -147,7 +151,7 @@ def sparse_pass(
     resting = 0.0
     for i in range(len(stamps)):
         resting += coef[i] * coef[i]
-    floor = 1e-100
+    floor, scale, credit, swept = 1e-100, 1.0, 0.0, 0
 
     errors = np.empty(len(order))
     for t, k in enumerate(order):
@@ -171,17 +175,24 @@ def sparse_pass(
                     next_value += data[j] * theta[slot]
                 else:
                     value += data[j] * theta[slot]
-                    z[slot] += data[j]
+                    z[slot] += data[j] / scale
+                    g[slot] -= data[j] / scale * credit
         errors[t] = rewards[k] + (0.0 if terminated[k] else s.gamma * next_value) - value
-        _credit(z[:n_live], g[:n_live], errors[t], 0.0 if ends[k] else s.gamma * s.lam, floor)
+        credit += errors[t] * scale
+        scale *= 0.0 if ends[k] else s.gamma * s.lam
         totals[IN_BATCH] += 1
+        if totals[IN_BATCH] < s.batch_size and scale > _SMALLEST_SCALE and t < len(order) - 1:
+            continue
+        _credit(z[:n_live], g[:n_live], credit, scale, floor)
+        scale, credit = 1.0, 0.0
         if totals[IN_BATCH] >= s.batch_size:
             shrink = apply_rule(theta[:n_live], m[:n_live], g[:n_live], totals, s, max(resting, 0.0))
             if shrink < 1.0:
                 log_shrink += math.log(shrink)
                 resting *= shrink * shrink
 
-        if t % _STEPS_BETWEEN_SWEEPS == 0:
+        if t - swept >= _STEPS_BETWEEN_SWEEPS:
+            swept = t
             for slot in range(n_live - 1, -1, -1):
                 if z[slot] == 0.0 and m[slot] == 0.0 and g[slot] == 0.0:
                     feature = feature_of[slot]

@@ -20,8 +20,8 @@ class LinearCritic(Critic):
     """
     A linear value function, learned with eligibility traces.
 
-    :param features: a scikit-learn transformer or pipeline, dense or sparse; ``"tile"`` or ``"rbf"``; or
-        ``None`` for the observations themselves. A transformer that is already fitted is used as it is.
+    :param features: a scikit-learn transformer or pipeline, dense or sparse; ``"tile"``, ``"rbf"`` or ``"trees"``;
+        or ``None`` for the observations themselves. A transformer that is already fitted is used as it is.
         Any other is fitted on the first transitions that the critic sees
     :param rule: ``AdaTD``, ``TD`` or ``ALRR``; ``None`` means ``AdaTD()``
     :param gamma: γ, the discount
@@ -61,7 +61,7 @@ class LinearCritic(Critic):
 
     def _start(self, states: np.ndarray, returns: np.ndarray, spread: float | None) -> float:
         if isinstance(self.features, str):
-            self.features_ = ready_features(self.features, states, self.random_state)
+            self.features_ = ready_features(self.features, states, self.random_state, returns)
         else:
             self.features_ = copy.deepcopy(self.features)
         if self.features_ is not None and not _is_ready(self.features_, states[:1]):

@@ -4,8 +4,9 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+from sb3_adatd.critics.auto import AutoCritic
 from sb3_adatd.critics.base import Critic
-from sb3_adatd.critics.blends import AutoCritic
+from sb3_adatd.critics.blends import FastCritic
 from sb3_adatd.critics.linear import LinearCritic
 from sb3_adatd.critics.mlp import MLPCritic
 from sb3_adatd.errors import InputError, as_number
@@ -16,14 +17,16 @@ _RULE = ("eta", "beta", "delta", "radius")
 _TILES = ("n_tilings", "n_tiles")
 _OPTIONS = {
     "auto": ("lam", *_RULE),
+    "fast": ("lam", *_RULE),
     "tile": ("lam", *_RULE, "batch_size", "n_passes", *_TILES),
     "rbf": ("lam", *_RULE, "batch_size", "n_passes"),
+    "trees": ("lam", *_RULE, "batch_size", "n_passes"),
     "mlp": ("lam", *_RULE, "batch_size", "n_passes", "net_arch"),
 }
 KINDS = tuple(_OPTIONS)
 
 
-def make_critic(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
+def make_critic(spec: Any, gamma: float, seed: int) -> Critic | FastCritic:
     """An unfitted critic for this γ, with its settings checked. The user's own object is left untouched."""
     critic = copy.deepcopy(spec).set_params(gamma=gamma) if isinstance(spec, Critic) else _named(spec, gamma, seed)
     critic.check_settings()
@@ -38,7 +41,7 @@ def describe(spec: Any) -> str:
     return " ".join(str(spec).split())
 
 
-def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
+def _named(spec: Any, gamma: float, seed: int) -> Critic | FastCritic:
     options = {key: as_number(value) for key, value in spec.items()} if isinstance(spec, Mapping) else {"kind": spec}
     kind = options.pop("kind", "auto")
     if not isinstance(kind, str) or kind not in _OPTIONS:
@@ -51,8 +54,8 @@ def _named(spec: Any, gamma: float, seed: int) -> Critic | AutoCritic:
 
     rule = AdaTD(**{key: options.pop(key) for key in _RULE if key in options})
     options.update(rule=rule, gamma=gamma, random_state=seed % 2**32)
-    if kind == "auto":
-        return AutoCritic(**options)
+    if kind in ("auto", "fast"):
+        return (AutoCritic if kind == "auto" else FastCritic)(**options)
     if kind == "mlp":
         return MLPCritic(**options)
     features: Any = kind

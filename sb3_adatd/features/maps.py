@@ -55,3 +55,19 @@ class _Transformer(FeatureMap):
         if sparse.issparse(phi):
             return phi
         return np.ascontiguousarray(phi, dtype=np.float32 if phi.dtype == np.float32 else float)
+
+
+class LastColumn(FeatureMap, BaseEstimator):
+    """The last number of each state, standardised and not clipped, so that a line on it carries on past the data."""
+
+    def fit(self, X: np.ndarray, y: Any = None) -> "LastColumn":
+        column = X[:, -1].astype(float)
+        self.mean_ = float(column.mean())
+        self.scale_ = 1 / float(column.std()) if column.std() > 1e-6 * abs(self.mean_) else 0.0
+        return self
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return self.matrix(X)
+
+    def matrix(self, states: np.ndarray) -> np.ndarray:
+        return (states[:, -1:].astype(float) - self.mean_) * self.scale_

@@ -1,4 +1,4 @@
-"""The ready feature pipelines. Both keep ‖φ‖ ≤ 1, as the paper assumes."""
+"""The ready feature pipelines. All keep ‖φ‖ ≤ 1, as the paper assumes."""
 
 from typing import Any
 
@@ -9,17 +9,20 @@ from sklearn.preprocessing import Normalizer, StandardScaler
 
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.tiles import TileCoder
+from sb3_adatd.features.trees import TreeLeaves
 
 _N_CENTRES = 400
 
 
 def check_name(name: str) -> None:
-    if name not in ("tile", "rbf"):
-        raise InputError(f"features must be 'tile', 'rbf', a scikit-learn transformer or None, not {name!r}.")
+    if name not in ("tile", "rbf", "trees"):
+        raise InputError(f"features must be 'tile', 'rbf', 'trees', a scikit-learn transformer or None, not {name!r}.")
 
 
-def ready_features(name: str, states: np.ndarray, seed: int | None) -> Any:
-    """The pipeline ``"tile"`` or ``"rbf"``, fitted to these states."""
+def ready_features(name: str, states: np.ndarray, seed: int | None, returns: np.ndarray | None = None) -> Any:
+    """The named pipeline, fitted to these states. Only trees need their returns."""
+    if name == "trees":
+        return TreeLeaves(leaf_size=5, random_state=seed).fit(states, returns)
     if name == "tile":
         return TileCoder(random_state=seed).fit(states)
     # The same number of centres lies further apart in more dimensions, so the kernel widens with them.

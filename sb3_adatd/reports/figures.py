@@ -1,11 +1,15 @@
 """The pictures of an evaluation. They are made without pyplot, so they need no display and change no state."""
 
 import io
+import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sb3_adatd.reports.rankings import LABELS, title_of
+from sb3_adatd.reports.terminal import plain
+from sb3_adatd.scoring.ranking import Ranking, scores
 from sb3_adatd.scoring.record import Record
 
 _Samples = dict[str, np.ndarray]
@@ -47,6 +51,33 @@ def as_pngs(result: Record) -> dict[str, bytes]:
     return {name: figure._repr_png_() for name, figure in draw_all(result).items()}  # type: ignore[attr-defined]
 
 
+def draw_ranking(ranking: Ranking) -> Figure:
+    rows = ranking.rows
+    names = [plain(row["name"]) for row in rows]
+    names = [
+        "\n".join(textwrap.wrap(n if len(n) <= 76 else f"{n[:30]}…{n[-45:]}", 40, break_on_hyphens=False))
+        for n in names
+    ]
+    figure = _Figure(figsize=(8.0, 1.5 + 0.38 * len(rows)), layout="constrained")
+    axes = figure.add_subplot()
+    for y, row in enumerate(rows):
+        colour = {"best": _CRITIC, "worse": _AGENT}.get(row["verdict"], "0.45")
+        if row["low"] is not None:
+            axes.plot([row["low"], row["high"]], [y, y], color=colour, linewidth=7, alpha=0.35, solid_capstyle="butt")
+        if ranking.of_methods:
+            points = scores(ranking.runs[row["name"]], ranking.by)
+            axes.plot(points, y + np.linspace(-0.12, 0.12, len(points)), ".", color=_RETURN, markersize=4, zorder=3)
+        if row["mean"] is not None:
+            axes.plot(row["mean"], y, "|", color=colour, markersize=14, markeredgewidth=2.5)
+    axes.set_yticks(range(len(rows)), names, parse_math=False, fontsize=9)
+    axes.secondary_yaxis("right").set_yticks(range(len(rows)), [row["verdict"] for row in rows], fontsize=9)
+    dots = ", and a dot for each run" * ranking.of_methods
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{LABELS[ranking.by]}: mean, 95% interval{dots}")
+    axes.grid(axis="x", color="0.9")
+    figure.suptitle(textwrap.fill(plain(title_of(ranking)), 80), parse_math=False, fontsize=11)
+    return figure
+
+
 def _limits(*series: np.ndarray) -> tuple[float, float]:
     """Wide enough that rounding noise around a constant does not look like a pattern."""
     low, high = min(float(x.min()) for x in series), max(float(x.max()) for x in series)
@@ -59,14 +90,14 @@ def _critic_vs_returns(axes: Axes, samples: _Samples) -> None:
     limits = _limits(values, returns)
     axes.plot(values, returns, ".", color=_CRITIC, alpha=0.25, markersize=4, markeredgewidth=0)
     axes.plot(limits, limits, color=_RETURN, linewidth=1, label="value = return")
-    axes.set(xlim=limits, ylim=limits, xlabel="AdaTD critic's value", ylabel="return that followed")
+    axes.set(xlim=limits, ylim=limits, xlabel="fitted critic's value", ylabel="return that followed")
     axes.set_title("The critic against held-out returns")
     axes.legend(loc="upper left")
 
 
 def _episode(axes: Axes, samples: _Samples) -> None:
     returns, scored = samples["trace_returns"], samples["trace_scored"] > 0
-    lines = [("return that followed", returns, _RETURN), ("AdaTD critic", samples["trace_values"], _CRITIC)]
+    lines = [("return that followed", returns, _RETURN), ("fitted critic", samples["trace_values"], _CRITIC)]
     if "trace_agent" in samples:
         lines.append(("agent's own critic", samples["trace_agent"], _AGENT))
     for label, values, colour in lines:
@@ -81,7 +112,7 @@ def _episode(axes: Axes, samples: _Samples) -> None:
 def _value_map(axes: Axes, samples: _Samples) -> None:
     x, y, values = samples["map"].T
     cells = axes.hexbin(x, y, values, gridsize=40, extent=(*_limits(x), *_limits(y)), linewidths=0.2)
-    axes.figure.colorbar(cells, ax=axes, label="AdaTD critic's value")
+    axes.figure.colorbar(cells, ax=axes, label="fitted critic's value")
     axes.set(xlabel="observation[0]", ylabel="observation[1]", title="Value of the visited states")
 
 

@@ -1,4 +1,10 @@
-"""Write an evaluation into an agent's own log."""
+"""
+Write an evaluation into an agent's own log.
+
+It goes straight to the formats, since ``logger.dump`` would flush the agent's pending values at our timestep.
+"""
+
+import re
 
 from stable_baselines3.common.logger import DISABLED, KVWriter, Logger, TensorBoardOutputFormat
 
@@ -6,15 +12,22 @@ from sb3_adatd.reports.tensorboard import scalars, summary_of
 from sb3_adatd.scoring.record import Record
 
 
-def write_to_logger(logger: Logger, result: Record, with_figures: bool) -> None:
-    """Go straight to the formats, since ``logger.dump`` would flush the agent's pending values at our timestep."""
-    if logger.level == DISABLED:
-        return
-    step = result.settings["num_timesteps"]
-    row = {**scalars(result), "time/total_timesteps": step}
-    for output in logger.output_formats:
+def write_events(logger: Logger, result: Record, with_figures: bool) -> None:
+    """To TensorBoard. Any thread may do this."""
+    for output in logger.output_formats if logger.level != DISABLED else ():
         if isinstance(output, TensorBoardOutputFormat):
-            output.writer._get_file_writer().add_summary(summary_of(result, with_figures), step)
+            summary = summary_of(result, with_figures)
+            output.writer._get_file_writer().add_summary(summary, result.settings["num_timesteps"])
             output.writer.flush()
-        elif isinstance(output, KVWriter):
+
+
+def write_row(logger: Logger, result: Record) -> None:
+    """To the other formats."""
+    step = result.settings["num_timesteps"]
+    # The CSV format writes its header unquoted.
+    row = {re.sub(r"[^\w/.+-]", "_", key): value for key, value in scalars(result).items()} | {
+        "time/total_timesteps": step
+    }
+    for output in logger.output_formats if logger.level != DISABLED else ():
+        if isinstance(output, KVWriter) and not isinstance(output, TensorBoardOutputFormat):
             output.write(dict(row), dict.fromkeys(row, ("",)), step)

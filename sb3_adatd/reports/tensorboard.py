@@ -96,12 +96,22 @@ def _for_plugin(plugin: str, tag: str, content: bytes) -> Summary.Value:
 
 def _layout() -> layout_pb2.Layout:
     charts = []
-    for key, title in (("value", "Value of the start states"), ("mean_reward", "Episode reward")):
+    for key, title in (
+        ("value", "Value of the start states"),
+        ("mean_reward", "Episode reward"),
+        ("success_rate", "Success rate"),
+    ):
         tag = f"adatd/{key}"
         series = layout_pb2.MarginChartContent.Series(value=tag, lower=f"{tag}_low", upper=f"{tag}_high")
         margin = layout_pb2.MarginChartContent(series=[series])
         charts.append(layout_pb2.Chart(title=f"{title}, 95% interval", margin=margin))
-    # One line to a chart, since TensorBoard colours lines by their run and not by their tag.
-    for key, title in (("return_rmse", "Error of AdaTD's critic"), ("agent_rmse", "Error of the agent's critic")):
-        charts.append(layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[f"^adatd/{key}$"])))
+    # TensorBoard colours lines by their run and not by their tag, so only those that belong together share a chart.
+    for keys, title in (
+        ("value|agent_value", "Value of the start states, and the agent's own estimate"),
+        ("return_rmse", "Error of the fitted critic"),
+        ("agent_rmse", "Error of the agent's critic"),
+    ):
+        charts.append(
+            layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[f"^adatd/({keys})$"]))
+        )
     return layout_pb2.Layout(category=[layout_pb2.Category(title="adatd", chart=charts)])

@@ -2,17 +2,13 @@
 
 import io
 import math
-import os
 import re
-from collections.abc import Sequence
-from pathlib import Path
 
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from sb3_adatd.scoring.ranking import Ranking, Standing, rank
 from sb3_adatd.scoring.record import Record
 
 
@@ -25,9 +21,9 @@ def file_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text)[-60:].strip(".")
 
 
-def as_text(renderable: RenderableType) -> str:
+def as_text(renderable: RenderableType, width: int = 100) -> str:
     buffer = io.StringIO()
-    Console(file=buffer, width=100, color_system=None, force_jupyter=False).print(renderable)
+    Console(file=buffer, width=width, color_system=None, force_jupyter=False).print(renderable)
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
@@ -39,87 +35,34 @@ def report(result: Record) -> RenderableType:
     how = f"{actions}, γ = {s['gamma']:g}, critic {s['critic']}, seed {s['seed']}"
     cost = f"{m['n_steps']:,.0f} steps, {m['n_episodes']:,.0f} episodes, {m['seconds']:.1f} s"
     statistics = s.get("statistics") and f"normalised with {s['statistics']}"
-    heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}") if line]
+    way = s.get("way") and f"environment: {s['way']}, since {s.get('way_reason')}"
+    heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}", way) if line]
 
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     for justify in ("left", "right", "left"):
         table.add_column(justify=justify, overflow="fold")
     explains = m.get("explained_variance")
+    fit = f"against held-out returns, of whose variance it explains {max(explains or 0, 0):.0%}"
     rows = [
-        ("Value of the start states", "value", _interval(result, "value")),
         ("Episode reward", "mean_reward", _interval(result, "mean_reward")),
-        (
-            "Critic's error on returns",
-            "return_rmse",
-            result.omitted.get("explained_variance", "")
-            if explains is None
-            else f"it explains {max(explains, 0):.0%} of their variance",
-        ),
-        ("TD error (RMSBE)", "rmsbe", "includes chance; low does not mean accurate"),
+        ("  at least", "mean_reward_at_least", "at 95%, if no episode can score below 0 or the worst seen"),
+        ("Success rate", "success_rate", _interval(result, "success_rate")),
+        *((key, key, "the mean at the episodes' ends") for key in (*m, *result.omitted) if key.startswith("info/")),
+        ("Value of the start states", "value", _interval(result, "value")),
+        ("  by the agent's critic", "agent_value", "what the agent itself expects"),
         ("Bias of the agent's critic", "agent_bias", _verdict(result)),
+        ("Fitted critic's error", "return_rmse", result.omitted.get("explained_variance", fit)),
+        ("TD error (RMSBE)", "rmsbe", "includes chance; low does not mean accurate"),
     ]
+    rows = [row for row in rows if row[1] in m or (row[1] in result.omitted and row[1] != "agent_value")]
     for label, key, remark in rows:
-        cells = (_number(result, key), remark) if key in m else ("-", f"not measured: {result.omitted[key]}")
-        table.add_row(label, *(Text(plain(cell)) for cell in cells))
+        cells = (number(result, key), remark) if key in m else ("-", f"not measured: {result.omitted[key]}")
+        table.add_row(*(Text(plain(cell)) for cell in (label, *cells)))
     warnings = [Text(plain(f"Warning: {warning}"), "yellow") for warning in result.warnings]
     return Group(Text(plain(title), "bold"), *heading, table, *warnings)
 
 
-def comparison(results: Sequence[Record]) -> RenderableType:
-    paths = [Path(result.settings["name"]).absolute() for result in results]
-    common = os.path.commonpath([path.parent for path in paths])
-    names = {id(result): os.path.relpath(path, common) for result, path in zip(results, paths, strict=True)}
-    rankings = rank(results)
-    parts: list[RenderableType] = [part for ranking in rankings for part in _ranked(ranking, names)]
-    if len(rankings) > 1:
-        parts.append(Text("Agents in different environments are not ranked against each other."))
-    warned: dict[str, list[str]] = {}
-    for result in results:
-        for warning in result.warnings:
-            warned.setdefault(warning, []).append(names[id(result)])
-    for warning, agents in warned.items():
-        who = "all" if len(agents) == len(results) else ", ".join(agents)
-        parts.append(Text(plain(f"Warning for {who}: {warning}"), "yellow"))
-    return Group(*parts)
-
-
-def _ranked(ranking: Ranking, names: dict[int, str]) -> list[RenderableType]:
-    key, standings = ranking
-    first = standings[0].result
-    where = first.settings["env"] + (f" ({details})" if (details := first.settings["env_details"]) else "")
-    same_gamma = len({standing.result.settings["gamma"] for standing in standings}) == 1
-    how = {
-        "value": f"ranked by the value of the start states at γ = {first.settings['gamma']:g}",
-        "mean_reward": "ranked by episode reward, since their γ differ (--gamma sets one)",
-        None: "not ranked, since their γ differ and some have no mean reward (--gamma sets one)",
-    }[key]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    headers = ("#", "Agent", "Value", "Reward", "Critic\nerror", "Agent\nbias", "Against the best")
-    for header in headers:
-        is_text = header in (headers[1], headers[-1])
-        table.add_column(header, justify="left" if is_text else "right", overflow="fold", no_wrap=not is_text)
-    for place, standing in enumerate(standings, 1):
-        result = standing.result
-        numbers = [_number(result, key) for key in ("value", "mean_reward", "return_rmse", "agent_bias")]
-        numbers[0] += "" if same_gamma else f" (γ {result.settings['gamma']:g})"
-        acting = "deterministic" if result.settings["deterministic"] else "sampled"
-        name = f"{names[id(result)]} ({result.settings['algo']}, {acting})"
-        if all(one.result.settings["deterministic"] == result.settings["deterministic"] for one in standings):
-            name = names[id(result)]
-        against = "" if key is None else "best" if place == 1 else _against(standing)
-        table.add_row(*(Text(plain(cell)) for cell in (place if key else "", name, *numbers, against)))
-    note = "Differences are paired over the same start states; their intervals hold together at 95%."
-    return [Text(plain(f"{where}, {how}"), "bold"), table, *([Text(note)] if key and len(standings) > 1 else [])]
-
-
-def _against(standing: Standing) -> str:
-    if standing.gap is None:
-        return "cannot tell"
-    low, high = standing.gap
-    return f"{'worse' if high < 0 else 'within noise'} ({_round(low, high - low)} to {_round(high, high - low)})"
-
-
-def _round(x: float, width: float = 0.0) -> str:
+def rounded(x: float, width: float = 0.0) -> str:
     """Four significant digits, or as many as an interval of this width needs."""
     digits = 4
     if width > 0 and x:
@@ -127,25 +70,25 @@ def _round(x: float, width: float = 0.0) -> str:
     return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:.{digits}g}"
 
 
-def _number(result: Record, key: str) -> str:
+def number(result: Record, key: str) -> str:
     m = result.metrics
     if key not in m:
         return "-"
     sign = "+" if key == "agent_bias" and m[key] > 0 else ""
-    return sign + _round(m[key], m.get(f"{key}_high", 0) - m.get(f"{key}_low", 0))
+    return sign + rounded(m[key], m.get(f"{key}_high", 0) - m.get(f"{key}_low", 0))
 
 
 def _interval(result: Record, key: str) -> str:
     if f"{key}_low" not in result.metrics:
         return f"no interval: {result.omitted.get(f'{key}_low')}"
     low, high = result.metrics[f"{key}_low"], result.metrics[f"{key}_high"]
-    return f"95% interval {_round(low, high - low)} to {_round(high, high - low)}"
+    return f"95% interval {rounded(low, high - low)} to {rounded(high, high - low)}"
 
 
 def _verdict(result: Record) -> str:
     if "agent_bias" not in result.metrics:
         return ""
-    error = f"its error on returns is {_number(result, 'agent_rmse')}"
+    error = f"its error on returns is {number(result, 'agent_rmse')}"
     if "bias_interval" not in result.samples:
         return f"too few episodes to be sure; {error}"
     low, high = result.samples["bias_interval"]

@@ -21,13 +21,16 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from torch import nn
 
 from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.own_critic import LAYERS, OwnCritic, rebuilt
 from sb3_adatd.agents.view import Normalize, Stack, Transpose, View
 from sb3_adatd.critics.blends import Blend
 from sb3_adatd.critics.linear import LinearCritic
 from sb3_adatd.critics.mlp import MLPCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.distances import DistanceBasis
+from sb3_adatd.features.maps import LastColumn
 from sb3_adatd.features.tiles import TileCoder
+from sb3_adatd.features.trees import TreeLeaves
 from sb3_adatd.results.soundness import check_object
 
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler", "QuantileTransformer", "Normalizer")
@@ -36,6 +39,7 @@ _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Blend, LinearCritic, MLPCritic, TileCoder, DistanceBasis, Encoder, View, Normalize, Stack, Transpose),
+        *(TreeLeaves, LastColumn, OwnCritic),
         *(Pipeline, FeatureUnion, ColumnTransformer, FrozenEstimator, decomposition.PCA, cluster.KMeans),
         *(kernel_approximation.Nystroem, kernel_approximation.RBFSampler),
         *(getattr(preprocessing, name) for name in (*_SCALERS, *_EXPANDERS)),
@@ -54,9 +58,8 @@ _IGNORED = ("n_jobs", "memory", "verbose")
 _MOST_PADDING = 256
 _LAYERS: dict[str, tuple[str, ...]] = {
     "Conv2d": ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups", "padding_mode"),
-    "Linear": ("in_features", "out_features"),
     "Flatten": ("start_dim", "end_dim"),
-    "ReLU": (),
+    **LAYERS,
 }
 
 
@@ -163,11 +166,7 @@ def _layer(name: str, settings: dict[str, Any], weights: dict[str, np.ndarray]) 
         raise InputError(f"One of its layers has a padding of {padding}.")
     if not all(np.isfinite(x).all() for x in weights.values()):
         raise InputError("Its network has NaN or infinite weights.")
-    if name in ("Conv2d", "Linear"):  # on the meta device, nothing is drawn from the global generator
-        settings.update(bias="bias" in weights, device="meta")
-    layer = getattr(nn, name)(**settings)
-    layer.load_state_dict({key: torch.from_numpy(x) for key, x in weights.items()}, assign=True)
-    return layer
+    return rebuilt(name, settings, {key: torch.from_numpy(x) for key, x in weights.items()})
 
 
 def _unsavable(value: Any) -> InputError:

@@ -3,6 +3,7 @@
 import functools
 import os
 import platform
+import warnings
 from dataclasses import dataclass, field, fields
 from importlib import metadata
 from pathlib import Path
@@ -42,15 +43,33 @@ class Evaluation:
 
     @property
     def gamma(self) -> float:
+        """The discount that was used."""
         return self.settings["gamma"]
 
     @property
     def deterministic(self) -> bool:
+        """Whether the policy acted without sampling."""
         return self.settings["deterministic"]
 
     @property
     def seed(self) -> int:
+        """The seed that was used."""
         return self.settings["seed"]
+
+    @property
+    def episode_rewards(self) -> np.ndarray | None:
+        """The reward of each finished episode; ``None``, with a warning, for a result saved in format version 1."""
+        return self._episodes("episode_rewards")
+
+    @property
+    def episode_lengths(self) -> np.ndarray | None:
+        """The length of each finished episode, in the same order."""
+        return self._episodes("episode_lengths")
+
+    def _episodes(self, name: str) -> np.ndarray | None:
+        if (array := record_of(self).episodes()[name]) is None:
+            warnings.warn("This result was saved in format version 1, which holds no episode arrays.", stacklevel=3)
+        return array
 
     def predict(self, observations: Any, state: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
         """
@@ -62,7 +81,7 @@ class Evaluation:
         if self._critic is None:
             raise InputError("This evaluation was saved without its critic, so it cannot predict.")
         encoder, critic = self._critic
-        return critic.predict(encoder.encode_raw(observations, state))
+        return critic.predict(encoder.extend(encoder.encode_raw(observations, state)))
 
     def plot(self) -> "dict[str, Figure]":
         """Matplotlib figures by name, which a notebook shows. They need no display."""

@@ -13,10 +13,11 @@ import numpy as np
 from sb3_adatd.archives import read_members
 from sb3_adatd.errors import InputError
 from sb3_adatd.reports.terminal import report
+from sb3_adatd.scoring.ranking import MEASURES
 from sb3_adatd.scoring.record import Record
 
-FORMAT, VERSION = "sb3-adatd evaluation", 1
-_MANIFEST, _WHAT = "evaluation.json", "a file that Evaluation.save wrote"
+FORMAT, VERSION = "sb3-adatd evaluation", 2
+MANIFEST, _WHAT = "evaluation.json", "a file that Evaluation.save wrote"
 _FIELDS = {"metrics": dict, "omitted": dict, "warnings": list, "settings": dict, "versions": dict}
 _SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("algo", "env", "env_details", "source", "critic"), str),
@@ -37,7 +38,7 @@ def pack(result: Record, critic: bool) -> bytes:
         manifest["critic"] = encode(result.critic, arrays)
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
+        archive.writestr(MANIFEST, json.dumps(manifest, indent=1))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
                 np.save(member, array, allow_pickle=False)
@@ -52,11 +53,13 @@ def unpack(path: Path, critic: bool) -> Record:
         return np.lib.format.read_array(io.BytesIO(members[f"{name}.npy"]), allow_pickle=False)
 
     try:
-        manifest = json.loads(members.get(_MANIFEST, b"{}"))
+        manifest = json.loads(members.get(MANIFEST, b"{}"))
         _check(manifest, path)
         samples = {name: array(f"samples/{name}") for name in manifest["samples"]}
         _check_samples(samples, manifest["metrics"])
         result = Record(**{name: manifest[name] for name in _FIELDS}, samples=samples)
+        if result.settings.get("paired") and "episode_numbers" not in samples:
+            raise InputError("It lacks the numbers of its episodes.")
         report(result)
         if critic and manifest["critic"] is not None:
             from sb3_adatd.results.codec import decode
@@ -100,9 +103,11 @@ def _check_samples(samples: dict[str, np.ndarray], metrics: dict[str, float]) ->
     shapes |= {name: (max(samples[name].size, 1),) for name in ("td_errors", "trace_values")}
     optional = {"trace_agent": shapes["trace_values"], "bias_interval": (2,), "map": (*shapes["td_errors"], 3)}
     shapes |= {name: shape for name, shape in optional.items() if name in samples}
-    for key, name in (("value", "episode_values"), ("mean_reward", "episode_rewards")):
+    for key, name in MEASURES.items():
         if key in metrics:
             shapes[name] = (max(samples[name].size, 1),)
+    for name in samples.keys() & {"episode_lengths", "episode_numbers", "episode_successes"}:
+        shapes[name] = shapes["episode_rewards"] = (samples["episode_rewards"].size,)
     for name, shape in shapes.items():
         if samples[name].shape != shape or samples[name].dtype.kind != "f" or not np.isfinite(samples[name]).all():
             raise InputError(f"Its array {name!r} has the wrong shape, or holds what is no finite number.")

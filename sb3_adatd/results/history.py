@@ -9,7 +9,7 @@ from sb3_adatd.archives import prepare_folder
 from sb3_adatd.errors import InputError, MissingFileError
 from sb3_adatd.scoring.record import Record
 
-_VERSION = 1
+_VERSION = 2
 
 
 def _file(log_path: str | os.PathLike[str]) -> Path:
@@ -30,6 +30,7 @@ class History:
 
     def append(self, result: Record) -> None:
         record = {"version": _VERSION, "timesteps": result.settings["num_timesteps"], **result.as_json()}
+        record |= {name: None if x is None else x.tolist() for name, x in result.episodes().items()}
         with self._path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             torn = file.read(1) not in (b"", b"\n")
@@ -42,7 +43,8 @@ def read_history(log_path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     """
     The evaluations that ``PolicyEvaluator(log_path=...)`` recorded, oldest first.
 
-    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``warnings``, ``settings`` and ``versions``.
+    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``warnings``, ``settings``, ``versions``,
+    ``episode_rewards`` and ``episode_lengths``. The last two are ``None`` in a record of version 1, which holds none.
     A line that a killed process left unfinished is skipped.
     """
     path = _file(log_path)
@@ -60,5 +62,5 @@ def read_history(log_path: str | os.PathLike[str]) -> list[dict[str, Any]]:
             raise InputError(f"Line {number} of {path} is not a record of an evaluation.")
         if record["version"] > _VERSION:
             raise InputError(f"{path} was written by a newer sb3-adatd. Upgrade to read it.")
-        records.append(record)
+        records.append({"episode_rewards": None, "episode_lengths": None} | record)
     return records

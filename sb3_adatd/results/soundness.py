@@ -12,15 +12,19 @@ from typing import Any
 
 import numpy as np
 from sklearn.preprocessing import KBinsDiscretizer, OneHotEncoder, PolynomialFeatures
+from torch import nn
 
 from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.own_critic import OwnCritic
 from sb3_adatd.agents.view import Normalize, Stack, Transpose, View
 from sb3_adatd.critics.blends import Blend
 from sb3_adatd.critics.linear import LinearCritic
 from sb3_adatd.critics.mlp import MLPCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.distances import DistanceBasis
+from sb3_adatd.features.maps import LastColumn
 from sb3_adatd.features.tiles import TileCoder
+from sb3_adatd.features.trees import TreeLeaves
 
 _MOST_NUMBERS, _LARGEST = 2**24, 1e100
 
@@ -39,7 +43,7 @@ def check_whole(encoder: Any, blend: Any) -> None:
     """Require that the parts fit each other, by asking each critic for one value."""
     if not (isinstance(encoder, Encoder) and isinstance(blend, Blend)):
         raise InputError("What it holds as its critic is none.")
-    state = np.zeros((1, encoder.width), encoder.dtype)
+    state = encoder.extend(np.zeros((1, encoder.width), encoder.dtype))
     for member in blend.members:
         if isinstance(member, Blend):
             check_whole(encoder, member)
@@ -98,6 +102,27 @@ def _distance_basis(basis: DistanceBasis) -> bool:
     )
 
 
+def _tree_leaves(trees: TreeLeaves) -> Any:
+    n, width = len(trees.nodes_), trees.n_features_in_
+    column, left, right, leaf = trees.nodes_.T
+    inner = np.flatnonzero(leaf < 0)
+    return (
+        all(_numbers(x, width) for x in (trees.low_, trees.scale_))
+        and _numbers(trees.nodes_, n, 4, kinds="i")
+        and _numbers(trees.thresholds_, n)
+        and _numbers(trees.roots_, max(len(trees.roots_), 1), kinds="i")
+        and ((trees.roots_ >= 0) & (trees.roots_ < n)).all()
+        and ((column >= 0) & (column < width)).all()
+        and all(((child[inner] > inner) & (child[inner] < n)).all() for child in (left, right))  # so a descent ends
+        and np.array_equal(leaf[leaf >= 0], np.arange(n - len(inner)))
+    )
+
+
+def _own_critic(critic: OwnCritic) -> bool:
+    networks = [*critic.heads, *([] if critic.actor is None else [critic.actor])]
+    return bool(critic.heads) and all(isinstance(one, nn.Module) for one in networks) and _sizes(critic.n_actions)
+
+
 def _one_hot(encoder: OneHotEncoder) -> bool:
     state = vars(encoder)
     if "categories_" not in state:
@@ -134,6 +159,8 @@ def _polynomial(features: PolynomialFeatures) -> bool:
 
 
 def _linear(critic: LinearCritic) -> bool:
+    if isinstance(trees := critic.features_, TreeLeaves) and len(critic.coef_) != trees.nodes_[-1, 3] + 1:
+        return False
     return _numbers(critic.coef_, len(critic.coef_)) and _finite(critic.intercept_) and _sizes(critic.n_features_in_)
 
 
@@ -172,6 +199,7 @@ def _encoder(encoder: Encoder) -> bool:
         all(isinstance(shape, tuple) and _sizes(*shape) for shape in encoder.shapes.values())
         and _sizes(*frames, *(count.sum() for _, count in encoder.categories.values()))
         and _sizes(encoder.memory_size, low=0)
+        and isinstance(encoder.own_critic, OwnCritic | None)
         and all(_finite(divisor) and divisor > 0 for _, divisor in encoder.networks.values())
     )
 
@@ -185,6 +213,9 @@ def _normalize(step: Normalize) -> bool:
 _CHECKS: dict[type, Callable[[Any], Any]] = {
     TileCoder: _tile_coder,
     DistanceBasis: _distance_basis,
+    TreeLeaves: _tree_leaves,
+    LastColumn: lambda column: _finite(column.mean_, column.scale_),
+    OwnCritic: _own_critic,
     OneHotEncoder: _one_hot,
     KBinsDiscretizer: _bins,
     PolynomialFeatures: _polynomial,

@@ -16,6 +16,7 @@ _OVERRUN, _MOST_OVERRUN = 1.24, 4
 _FIRST_WAVE = 4
 _ENOUGH_EPISODES = 8
 _PATIENCE = 50_000
+_SPRINT_LENGTH = 32
 
 
 @dataclass
@@ -85,3 +86,15 @@ class Quota(Budget):
     @property
     def share_done(self) -> float:
         return self.finished / self.n_episodes
+
+
+class Sprint(Budget):
+    """A few steps in as many environments as an evaluation would use, to see that they work and how fast."""
+
+    def room(self, ages: np.ndarray, free: int) -> int:
+        return (
+            0 if self.spent >= self.n_steps else max(min(free, math.ceil(self.n_steps / _SPRINT_LENGTH) - len(ages)), 0)
+        )
+
+    def exhausted(self, next_steps: int, oldest: int) -> bool:
+        return self.spent >= self.n_steps

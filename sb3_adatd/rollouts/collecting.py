@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_adatd.agents.acting import Actor
+from sb3_adatd.agents.acting import Actor, ForeignActor
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Batch, parts_of
@@ -38,7 +38,8 @@ class Rollouts:
     ) -> None:
         self._agent, self._pool, self._encoder, self._view = agent, pool, encoder, encoder.view
         self._starts, self._spare_starts, for_actor = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
-        self._actor, self._info_keys = Actor(agent, deterministic, pool.size, for_actor), info_keys
+        kind = ForeignActor if agent.is_foreign else Actor
+        self._actor, self._info_keys = kind(agent, deterministic, pool.size, for_actor), info_keys
         if self._actor.needs_masks and not pool.traits.has_masks:
             raise InputError(
                 f"{agent.algo} needs action masks, but {pool.traits.label} has no action_masks method. "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sb3_adatd.critics.blends import AutoCritic, Blend
+from sb3_adatd.critics.blends import Blend, FastCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import Transitions, distinct_states, split_episodes
 
@@ -44,11 +44,12 @@ def final_critic(critic: Any, fit: CrossFit, refit: bool) -> Blend:
     if not refit or len(fit.data) > _ENOUGH_FOR_HALVES:
         return halves
     with _one_thread():
-        if isinstance(critic, AutoCritic):
+        if isinstance(critic, FastCritic):
             whole = critic.with_shares(fit.data, np.mean([one.shares_ for one in fit.critics], axis=0))
         else:
             whole = copy.deepcopy(critic).fit(fit.data)
-    return Blend([whole, halves], [2 / 3, 1 / 3])
+    share = critic.share_of_whole if isinstance(critic, FastCritic) else 2 / 3
+    return Blend([whole, halves], [share, 1 - share])
 
 
 def _one_thread() -> Any:

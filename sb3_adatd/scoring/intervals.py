@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import betaincinv, stdtrit
 
 MIN_EPISODES = 10
+_N_DRAWS, _MOST_DRAWN = 2000, 200
 
 
 def interval(samples: np.ndarray, extra_variance: float = 0.0, alpha: float = 0.05) -> tuple[float, float]:
@@ -25,6 +26,42 @@ def interval(samples: np.ndarray, extra_variance: float = 0.0, alpha: float = 0.
     skew = float(np.mean(((samples - mean) / error) ** 3)) / n**2
     shift = np.clip(skew * (2 * t**2 + 1) / 6, -t / 2, t / 2)
     return mean + error * float(shift - t), mean + error * float(shift + t)
+
+
+def difference_interval(one: np.ndarray, other: np.ndarray, alpha: float) -> tuple[float, float]:
+    """Welch's interval for the difference of the means of two independent samples."""
+    gap, parts = float(one.mean() - other.mean()), [x.var(ddof=1) / len(x) for x in (one, other)]
+    if not sum(parts) > 0:
+        return gap, gap
+    freedom = 1 / sum((part / sum(parts)) ** 2 / (len(x) - 1) for part, x in zip(parts, (one, other), strict=True))
+    half = float(stdtrit(freedom, 1 - alpha / 2)) * math.sqrt(sum(parts))
+    return gap - half, gap + half
+
+
+def share_interval(k: int, n: int) -> tuple[float, float]:
+    """Clopper and Pearson's exact interval for k successes in n."""
+    return float(betaincinv(k, n - k + 1, 0.025)) if k else 0.0, float(
+        betaincinv(k + 1, n - k, 0.975)
+    ) if k < n else 1.0
+
+
+def at_least(samples: np.ndarray) -> float:
+    """
+    Gaffke's 95% lower bound on the mean, which assumes only that nothing lies below 0 or the lowest sample.
+
+    It is the 5% quantile of the mean under Dirichlet weights, over the samples and one more at that floor.
+    """
+    x = np.sort(np.append(samples, min(samples.min(), 0.0)))
+    if len(x) <= _MOST_DRAWN:
+        weights = np.random.default_rng(0).standard_exponential((_N_DRAWS, len(x)))
+        return float(np.quantile(weights @ x / weights.sum(axis=1), 0.05))
+    spread, skew = x.std() / math.sqrt(len(x) + 1), 2 * skewness(x) * math.sqrt(len(x) + 1) / (len(x) + 2)
+    return float(x.mean() + spread * (-1.645 + skew * (1.645**2 - 1) / 6))  # Cornish and Fisher
+
+
+def skewness(samples: np.ndarray) -> float:
+    spread = samples.std()
+    return float(np.mean(((samples - samples.mean()) / spread) ** 3)) if spread > 1e-9 * abs(samples.mean()) else 0.0
 
 
 def with_control_variate(

@@ -1,48 +1,182 @@
-"""Rank several evaluations, and tell which differences from the best are more than noise."""
+"""Rank agents or methods, and tell which differences from the best are more than noise."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from sb3_adatd.scoring.intervals import MIN_EPISODES, interval
+import numpy as np
+
+from sb3_adatd.errors import InputError
+from sb3_adatd.scoring.intervals import MIN_EPISODES, difference_interval, interval
 from sb3_adatd.scoring.record import Record
 
-_EPISODES = {"value": "episode_values", "mean_reward": "episode_rewards"}
-
-
-class Standing(NamedTuple):
-    """:param gap: the interval of its paired difference from the best, where there are enough episodes"""
-
-    result: Record
-    gap: tuple[float, float] | None
+#: What can be ranked by, and the sample that holds it for each episode.
+MEASURES = {"mean_reward": "episode_rewards", "value": "episode_values", "success_rate": "episode_successes"}
+MIN_RUNS = 3
+# They change what an agent sees, and not the task.
+_ONLY_SHOW = re.compile(
+    r"(Normalize|Flatten|TimeAware|FrameStack|Grayscale|Resize|Rescale)Observation|NormalizeReward|"
+    r"TimeFeatureWrapper|RecordEpisodeStatistics|RecordVideo|ZeroContactForces"
+)
+_Gap = tuple[float, float] | None
 
 
 class Ranking(NamedTuple):
-    """:param key: the metric that orders the agents, or ``None`` if they share none"""
+    """
+    :param rows: best first
+    :param runs: the results behind each row, by its name
+    :param of_methods: a row's unit is a training run, and not an episode
+    """
 
-    key: str | None
-    standings: list[Standing]
+    by: str
+    rows: list[dict[str, Any]]
+    runs: Mapping[str, Sequence[Record]]
+    of_methods: bool
+    notes: list[str]
 
 
-def rank(results: Sequence[Record]) -> list[Ranking]:
-    """One ranking for each environment, since rewards from different ones say nothing of each other."""
-    groups: dict[tuple[str, str], list[Record]] = {}
-    for result in results:
-        groups.setdefault((result.settings["env"], result.settings["env_details"]), []).append(result)
-    return [_rank_group(group) for group in groups.values()]
+def task_of(result: Record) -> str:
+    """The same for two results only if their rewards can be compared."""
+    details = [part for part in result.settings["env_details"].split(", ") if part and not _ONLY_SHOW.fullmatch(part)]
+    return result.settings["env"] + f" ({', '.join(details)})" * bool(details)
 
 
-def _rank_group(results: list[Record]) -> Ranking:
-    keys = ["value", "mean_reward"] if len({result.settings["gamma"] for result in results}) == 1 else ["mean_reward"]
-    key = next((key for key in keys if all(key in result.metrics for result in results)), None)
-    if key is None:
-        return Ranking(None, [Standing(result, None) for result in results])
-    best, *others = sorted(results, key=lambda result: -result.metrics[key])
-    standings = [Standing(best, None)]
-    for other in others:
-        ours, theirs = other.samples[_EPISODES[key]], best.samples[_EPISODES[key]]
-        n = min(len(ours), len(theirs))  # with one seed, episode k starts in the same state for every agent
-        sure = n >= MIN_EPISODES and all(f"{key}_low" in result.metrics for result in (best, other))
-        # The best was picked after looking, so any pair could have been this one (Bonferroni).
-        alpha = 0.05 / (len(results) * len(others) / 2)
-        standings.append(Standing(other, interval(ours[:n] - theirs[:n], alpha=alpha) if sure else None))
-    return Ranking(key, standings)
+def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ranking:
+    _check(runs, by)
+    notes: list[str] = []
+    if of_methods:
+        runs = {name: _one_for_each_run(name, results, notes) for name, results in runs.items()}
+    rows = [(_method_row if of_methods else _agent_row)(results, by) for results in runs.values()]
+    rows = [{"name": name} | row for name, row in zip(runs, rows, strict=True)]
+    rows.sort(key=lambda row: np.inf if row["mean"] is None else -row["mean"])
+    # The best was picked after looking, so any pair could have been this one (Bonferroni).
+    alpha = 0.05 / max(len(rows) * (len(rows) - 1) / 2, 1)
+    best = runs[rows[0]["name"]]
+    for row in rows:
+        results = runs[row["name"]]
+        gap = (0.0, 0.0) if row is rows[0] else _gap(results, best, by, of_methods, alpha)
+        verdict = (
+            "best" if row is rows[0] else "cannot tell" if gap is None else "worse" if gap[1] < 0 else "within noise"
+        )
+        row.update(gap_low=gap and gap[0], gap_high=gap and gap[1], verdict=verdict)
+        if of_methods:
+            row.update(_robust(scores(results, by), scores(best, by)))
+        if missing := [one for one in results if by not in one.metrics]:
+            notes.append(f"{row['name']} has no {by}: {missing[0].omitted.get(by, 'its episodes did not report it')}.")
+
+    if not of_methods and len(rows) > 1:
+        n_paired = sum(_are_paired(runs[row["name"]][0], best[0]) for row in rows[1:])
+        how = (
+            "are paired, episode by episode"
+            if n_paired == len(rows) - 1
+            else "are paired where a seed fixed the episodes"
+        )
+        notes.insert(0, f"Differences {how if n_paired else 'are not paired'}. Their intervals hold together at 95%.")
+    if of_methods:
+        notes.insert(0, f"Each training run counts once, and a verdict needs {MIN_RUNS} on both sides.")
+    if len({one.settings["deterministic"] for results in runs.values() for one in results}) > 1:
+        notes.append("Some acted deterministically and others sampled their actions.")
+    ordered = {row["name"]: runs[row["name"]] for row in rows}
+    return Ranking(by, rows, ordered, of_methods, notes + _disagreement(ordered, by, of_methods, alpha))
+
+
+def scores(results: Sequence[Record], by: str) -> np.ndarray:
+    """Of each run; none, if any lacks one, since those that do have it are no fair sample."""
+    return np.array([one.metrics[by] for one in results] if all(by in one.metrics for one in results) else [])
+
+
+def _check(runs: Mapping[str, Sequence[Record]], by: str) -> None:
+    if by not in MEASURES:
+        raise InputError(f"by must be one of {', '.join(MEASURES)}, not {by!r}.")
+    if not runs or not all(runs.values()):
+        raise InputError("There is nothing to compare. Give at least one result for each name.")
+    tasks = {task_of(one): name for name, results in runs.items() for one in results}
+    if len(tasks) > 1:
+        (one, first), (other, second), *_ = tasks.items()
+        raise InputError(
+            f"Results from different environments cannot be compared: {first} ran on {one}, and {second} on {other}."
+        )
+    if by == "value" and len(gammas := _gammas(runs)) > 1:
+        raise InputError(
+            f"Values at different discounts cannot be compared (γ = {', '.join(f'{g:g}' for g in sorted(gammas))}). "
+            "Compare by mean_reward, or evaluate all with one gamma."
+        )
+    if not any(len(scores(results, by)) for results in runs.values()):
+        reason = next(one.omitted.get(by) for results in runs.values() for one in results if by not in one.metrics)
+        raise InputError(f"These results have no {by}: {reason or 'their episodes did not report it'}.")
+
+
+def _gammas(runs: Mapping[str, Sequence[Record]]) -> set[float]:
+    return {one.settings["gamma"] for results in runs.values() for one in results}
+
+
+def _one_for_each_run(name: str, results: Sequence[Record], notes: list[str]) -> list[Record]:
+    """Checkpoints of one run, and one result given twice, are not independent."""
+    latest: dict[Any, Record] = {}
+    for one in sorted(results, key=lambda one: one.settings["num_timesteps"]):
+        path = one.settings["name"] or ""
+        is_checkpoint = re.search(r"_\d+_steps(\.zip)?$", path)
+        latest[path[: is_checkpoint.start()] if is_checkpoint else id(one.metrics)] = one
+    if len(latest) < len(results):
+        notes.append(f"The {len(results)} results of {name} come from {len(latest)} runs. Each run's last was used.")
+    return list(latest.values())
+
+
+def _agent_row(results: Sequence[Record], by: str) -> dict[str, Any]:
+    metrics = results[0].metrics
+    numbers = {name: metrics.get(by + end) for name, end in (("mean", ""), ("low", "_low"), ("high", "_high"))}
+    return {"n": len(results[0].samples.get(MEASURES[by], ()))} | numbers
+
+
+def _method_row(results: Sequence[Record], by: str) -> dict[str, Any]:
+    x = scores(results, by)
+    low, high = interval(x) if len(x) >= MIN_RUNS else (None, None)
+    return {"n": len(results), "mean": float(x.mean()) if len(x) else None, "low": low, "high": high}
+
+
+def _robust(x: np.ndarray, best: np.ndarray) -> dict[str, float | None]:
+    """As in rliable: the mean of the middle half, and the chance that a run beats one of the best method's."""
+    if not len(x):
+        return {"iqm": None, "probability_of_improvement": None}
+    return {
+        "iqm": float(np.sort(x)[len(x) // 4 : len(x) - len(x) // 4].mean()),
+        "probability_of_improvement": float(np.mean(np.sign(x[:, None] - best)) + 1) / 2,
+    }
+
+
+def _are_paired(one: Record, other: Record) -> bool:
+    return all(x.settings.get("paired") for x in (one, other)) and one.settings["seed"] == other.settings["seed"]
+
+
+def _gap(ours: Sequence[Record], theirs: Sequence[Record], by: str, of_methods: bool, alpha: float) -> _Gap:
+    """The interval of our mean minus theirs, if there is enough to go on."""
+    if of_methods:
+        x, y = scores(ours, by), scores(theirs, by)
+        return difference_interval(x, y, alpha) if min(len(x), len(y)) >= MIN_RUNS else None
+    pair = ours[0], theirs[0]
+    if not all(f"{by}_low" in one.metrics and len(one.samples[MEASURES[by]]) >= MIN_EPISODES for one in pair):
+        return None
+    x, y = (one.samples[MEASURES[by]].astype(float) for one in pair)
+    if _are_paired(*pair):
+        # Up to the first episode that either left unfinished, so that short ones are not favoured.
+        n = min(
+            len(x), len(y), *(int(np.sum(k == np.arange(len(k)))) for k in (r.samples["episode_numbers"] for r in pair))
+        )
+        if n >= MIN_EPISODES and 4 * n > max(len(x), len(y)):
+            return interval(x[:n] - y[:n], alpha=alpha)
+    return difference_interval(x, y, alpha)
+
+
+def _disagreement(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool, alpha: float) -> list[str]:
+    if by == "success_rate" or len(_gammas(runs)) > 1:
+        return []
+    other = "value" if by == "mean_reward" else "mean_reward"
+    for (above, higher), (below, lower) in itertools.combinations(runs.items(), 2):
+        reverse = _gap(higher, lower, other, of_methods, alpha)
+        if reverse and reverse[1] < 0 and (gap := _gap(lower, higher, by, of_methods, alpha)) and gap[1] < 0:
+            return [
+                f"The orders by {by} and by {other} disagree: {below} has the higher {other} than {above}. "
+                "Value is discounted, and so sees only the start of an episode."
+            ]
+    return []

@@ -109,6 +109,9 @@ def fit_view(
     view: View, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space, notes: list[str]
 ) -> View:
     """Put the steps in an order that fits, with the transposition that SB3 adds by itself, or say why none does."""
+    policy: Any = agent.policy
+    if policy.observation_space is None:
+        return view
     raw, wanted = parts_of(observation_space), parts_of(agent.policy.observation_space)
     first = {key: is_image_space(part) and is_image_space_channels_first(part) for key, part in raw.items()}
     steps = [Stack(s.n, first) if isinstance(s, Stack) and not s.channels_first else s for s in view.steps]

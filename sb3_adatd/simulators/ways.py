@@ -113,6 +113,8 @@ class Chooser:
             return self._slow_way(source.why_not_more, is_known, is_known)
         # Sending a step to a worker takes longer than a step of Gymnasium's own tasks does, but for those that draw.
         like_training = source.has_workers and can_fork() and (has_images or not is_known)
+        if self._agent.is_foreign and not is_known and wishes.n_envs != 1:
+            return self._slow_way("the agent has only predict")
         if wishes.fault:
             self._makers = self._distinct() if wishes.fault.endswith(GENERATOR) else self._makers
             return self._slow_way(wishes.fault, in_workers=like_training)

@@ -12,15 +12,15 @@ from sb3_adatd import Transitions, load_agent
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.evaluation import Plan
 
-Row = tuple[str, str, str, str]  # what, the ratio, its target, the timings behind it
+Row = tuple[str, str, str]  # what, the ratio, the timings behind it
 N_STEPS = 50_000
 
 
 class Bench:
     """The agents to measure on, and how often to repeat a timing."""
 
-    def __init__(self, agents: Path | None, scratch: Path, repeats: int) -> None:
-        self.agents, self.scratch, self.repeats = agents, scratch, repeats
+    def __init__(self, agents: Path | None, scratch: Path, repeats: int, runs: list[int] | None) -> None:
+        self.agents, self.scratch, self.repeats, self.runs = agents, scratch, repeats, runs
 
     def path(self, env: str) -> Path:
         if self.agents:

@@ -22,7 +22,6 @@ def start_up(bench: Bench) -> Iterator[Row]:
     yield (
         "`sb3-adatd --help` against importing SB3",
         f"{ours / theirs:.2f}×",
-        "≤ 0.25×",
         f"{ours:.2f} and {theirs:.2f} s",
     )
     run = (
@@ -36,7 +35,7 @@ def start_up(bench: Bench) -> Iterator[Row]:
         2000,
     )
     cold, warm = (command(*run, NUMBA_CACHE_DIR=str(bench.scratch / "numba")) for _ in range(2))
-    yield "Compiling, on the first run only", f"{cold - warm:.1f} s", "none", f"{cold:.1f} and {warm:.1f} s"
+    yield "Compiling, on the first run only", f"{cold - warm:.1f} s", f"{cold:.1f} and {warm:.1f} s"
 
 
 def _jobs_on(bench: Bench, env: str) -> Row:
@@ -46,7 +45,7 @@ def _jobs_on(bench: Bench, env: str) -> Row:
         model.learn(512, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
     run = ("-m", "sb3_adatd", "evaluate", folder, "--env", env, "--jobs")
     one, two = bench.medians(lambda: command(*run, 1), lambda: command(*run, 2))
-    return f"8 checkpoints, `--jobs 2` against 1, {env}", f"{one / two:.2f}×", "≥ 1.5×", f"{two:.1f} and {one:.1f} s"
+    return f"8 checkpoints, `--jobs 2` against 1, {env}", f"{one / two:.2f}×", f"{two:.1f} and {one:.1f} s"
 
 
 def jobs(bench: Bench) -> Iterator[Row]:
@@ -58,4 +57,4 @@ def jobs(bench: Bench) -> Iterator[Row]:
 
     alone, pair = bench.medians(lambda: spin(1), lambda: spin(2))
     what = "What the machine gains from two copies of a plain loop at once"
-    yield what, f"{2 * alone / pair:.2f}×", "none", f"{pair:.1f} s for both, {alone:.1f} s for one"
+    yield what, f"{2 * alone / pair:.2f}×", f"{pair:.1f} s for both, {alone:.1f} s for one"

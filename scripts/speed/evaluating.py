@@ -15,7 +15,7 @@ from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.view import PLAIN, Normalize
 from speed.bench import N_STEPS, Bench, Row, collect, rate, seconds
 
-ENVS = {"CartPole-v1": 4.0, "MountainCar-v0": 4.0, "Acrobot-v1": 2.5}
+ENVS = ("CartPole-v1", "MountainCar-v0", "Acrobot-v1")
 
 
 def sb3_rate(agent: Agent, n_envs: int, n_episodes: int) -> float:
@@ -39,27 +39,27 @@ def bare_steps(env_id: str) -> int:
 
 
 def rollouts(bench: Bench) -> Iterator[Row]:
-    for env, target in ENVS.items():
-        yield from _rollouts_of(bench, env, target)
+    for env in ENVS:
+        yield from _rollouts_of(bench, env)
 
 
-def _rollouts_of(bench: Bench, env: str, target: float) -> Iterator[Row]:
+def _rollouts_of(bench: Bench, env: str) -> Iterator[Row]:
     agent = bench.agent(env)
     n_episodes = int(evaluate(agent, seed=0).metrics["n_episodes"])
-    whole, one, alone, many, bare = bench.medians(
+    whole, fast, one, alone, many, bare = bench.medians(
         rate(lambda: evaluate(agent, seed=0).metrics["n_steps"]),
+        rate(lambda: evaluate(agent, seed=0, critic="fast").metrics["n_steps"]),
         lambda: sb3_rate(agent, 1, n_episodes // 5),
         rate(lambda: len(collect(agent))),
         lambda: sb3_rate(agent, 64, max(n_episodes // 64, 1) * 64),
         rate(lambda: bare_steps(env)),
     )
     what = f"`evaluate()` against `evaluate_policy` on 1 environment, {env}"
-    yield what, f"{whole / one:.1f}×", f"≥ {target:g}×", f"{whole:,.0f} and {one:,.0f} steps/s"
+    yield what, f"{whole / one:.1f}×", f"{whole:,.0f} and {one:,.0f} steps/s; `critic='fast'` {fast / one:.1f}×"
     what = f"Rollouts against `evaluate_policy` on 64, {env}"
     yield (
         what,
         f"{alone / many:.2f}×",
-        "≥ 1.1×",
         f"{alone:,.0f} and {many:,.0f} steps/s; bare `env.step` {bare:,.0f}",
     )
 
@@ -82,13 +82,11 @@ def scaling(bench: Bench) -> Iterator[Row]:
     yield (
         "Time for 500,000 steps against 50,000",
         f"{long / short:.1f}×",
-        "≤ 12×",
         f"{long:.1f} and {short:.1f} s",
     )
     detail = f"peaks of {high / 1e6:.0f} and {low / 1e6:.0f} MB"
     yield (
         "Memory for each further step",
         f"{(high - low) / (9 * N_STEPS):.0f} bytes",
-        "no features kept",
         detail,
     )

@@ -28,7 +28,7 @@ def _against_swifttd(bench: Bench, env: str) -> Row:
     try:
         from swifttd import SwiftTDBinaryFeatures
     except ImportError:
-        return what, "skipped", "≥ 5×", "swifttd is not installed"
+        return what, "skipped", "swifttd is not installed"
     data = collect(bench.agent(env))
     phi = _tiles(data)
     steps = list(zip(phi.indices.reshape(-1, 16).tolist(), data.rewards.tolist(), strict=False))
@@ -40,7 +40,7 @@ def _against_swifttd(bench: Bench, env: str) -> Row:
         return len(steps)
 
     ours, other = bench.medians(_sparse_updates(data, phi), rate(theirs))
-    return what, f"{ours / other:.1f}×", "≥ 5×", f"{ours:,.0f} and {other:,.0f} updates/s"
+    return what, f"{ours / other:.1f}×", f"{ours:,.0f} and {other:,.0f} updates/s"
 
 
 def updates(bench: Bench) -> Iterator[Row]:
@@ -51,7 +51,7 @@ def updates(bench: Bench) -> Iterator[Row]:
     for label, radius in (("off", None), ("on", 10.0)):
         few, many = bench.medians(_sparse_updates(data, small, radius), _sparse_updates(data, large, radius))
         what = f"Time for 2^20 features against 2^12, projection {label}"
-        yield what, f"{few / many:.2f}×", "≤ 3×", f"{many:,.0f} and {few:,.0f} updates/s"
+        yield what, f"{few / many:.2f}×", f"{many:,.0f} and {few:,.0f} updates/s"
 
     def one_by_one() -> int:
         nn = torch.nn
@@ -65,4 +65,4 @@ def updates(bench: Bench) -> Iterator[Row]:
         rate(lambda: len(MLPCritic(rule=AdaTD(1.0)).partial_fit(data).td_errors_)), rate(one_by_one)
     )
     what = "MLP in batches against a bare forward and backward pass per transition"
-    yield what, f"{batched / single:.0f}×", "≥ 20×", f"{batched:,.0f} and {single:,.0f} transitions/s"
+    yield what, f"{batched / single:.0f}×", f"{batched:,.0f} and {single:,.0f} transitions/s"

@@ -1,102 +1,117 @@
-"""
-What the callback adds to training.
+"""What the callback adds to real training runs: the time inside it, over the rest of the same run."""
 
-A shared machine's speed can halve from one second to the next, which would drown a few percent. So the runs take
-turns on one core, some hundredths of a second each, and each is made twice, which shows what noise is left.
-"""
-
+import functools
 import multiprocessing
-import os
 import time
-from collections.abc import Iterator
-from multiprocessing.connection import Connection
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import torch
-from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.callbacks import CallbackList, EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv
 
-import sb3_adatd.callback
-from sb3_adatd import PolicyEvaluator, evaluate
-from speed.bench import Bench, Row
-
-_STEPS_PER_TURN, _UPDATES_PER_TURN = 64, 10
-_RUNS = ("without", "rollouts", "training", "training", "rollouts", "without")
-_TARGETS = {"rollouts": 10, "training": 5}
+from sb3_adatd import PolicyEvaluator, evaluate, read_history
+from speed.bench import Bench, Row, seconds
 
 
-class TakingTurns(BaseCallback):
-    """Waits for its turn every few steps and every few updates, and adds up the time between the waits."""
+class Slow(gym.Wrapper):
+    def step(self, action: Any) -> Any:
+        time.sleep(0.002)
+        return self.env.step(action)
 
-    def __init__(self, pipe: Connection, optimizer: torch.optim.Optimizer) -> None:
-        super().__init__()
-        self._pipe, self._n_updates = pipe, 0
-        self._spent, self._began = 0.0, time.perf_counter()
-        optimizer.register_step_post_hook(self._on_update)
-        self._wait()
 
-    @property
-    def spent(self) -> float:
-        return self._spent + time.perf_counter() - self._began
+def _slow_acrobot() -> gym.Env:
+    return Slow(gym.make("Acrobot-v1"))
 
-    def _wait(self) -> None:
-        self._spent = self.spent
-        self._pipe.send(None)
-        self._pipe.recv()
-        self._began = time.perf_counter()
 
-    def _on_update(self, *_: object) -> None:
-        self._n_updates += 1
-        if self._n_updates % _UPDATES_PER_TURN == 0:
-            self._wait()
+def _door_key() -> gym.Env:
+    from minigrid.wrappers import FlatObsWrapper
+
+    return FlatObsWrapper(gym.make("MiniGrid-DoorKey-5x5-v0"))
+
+
+class Run(NamedTuple):
+    what: str
+    algo: Any
+    env: Any
+    n_envs: int
+    timesteps: int
+    settings: dict[str, Any]
+    options: dict[str, Any]
+    workers: bool = False
+
+
+_LANDER = {"n_steps": 1024, "n_epochs": 4}
+RUNS = [
+    Run("PPO's defaults on CartPole, 100k", PPO, "CartPole-v1", 1, 100_000, {}, {}),
+    Run("A2C on Acrobot, 8 envs, 500k", A2C, "Acrobot-v1", 8, 500_000, {}, {}),
+    Run("PPO on LunarLander, 16 envs, 300k", PPO, "LunarLander-v3", 16, 300_000, _LANDER, {}),
+    Run(
+        "PPO on Acrobot with a 2 ms sleep, 8 workers, 100k", PPO, _slow_acrobot, 8, 100_000, {"n_steps": 256}, {}, True
+    ),
+    Run("PPO on MiniGrid-DoorKey-5x5, flattened, 8 envs, 60k", PPO, _door_key, 8, 60_000, {"n_steps": 128}, {}),
+    Run("LunarLander for 600k, `background=True`", PPO, "LunarLander-v3", 16, 600_000, _LANDER, {"background": True}),
+    Run('CartPole as above, `source="training"`', PPO, "CartPole-v1", 1, 100_000, {}, {"source": "training"}),
+]
+
+
+class Timed(CallbackList):
+    spent = 0.0
+
+    def _timed(self, hook: Callable[[], Any]) -> Any:
+        began = time.perf_counter()
+        answer = hook()
+        self.spent += time.perf_counter() - began
+        return answer
+
+    def _init_callback(self) -> None:
+        self._timed(super()._init_callback)
 
     def _on_step(self) -> bool:
-        if self.n_calls % _STEPS_PER_TURN == 0:
-            self._wait()
-        return True
+        return self._timed(super()._on_step)
+
+    def _on_training_end(self) -> None:
+        self._timed(super()._on_training_end)
 
 
-def _train_in_turns(source: Any, log: str, pipe: Connection) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+def _measure(run: Run, folder: Path) -> Row:
     torch.set_num_threads(1)
-    model = PPO("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log=log)
-    clock = TakingTurns(pipe, model.policy.optimizer)
-    # Figures are drawn by the wall clock, which also runs during the others' turns.
-    sb3_adatd.callback._SECONDS_BETWEEN_FIGURES *= len(_RUNS)
-    # The empty callback is the one that SB3 itself runs when it is given none.
-    model.learn(100_000, [clock, PolicyEvaluator(source=source) if source in _TARGETS else ConvertCallback(None)])
-    pipe.send(clock.spent)
-    pipe.recv()  # exiting takes time, which must not fall in another's turn
+    warnings.simplefilter("ignore")
+    make = functools.partial(
+        make_vec_env, run.env, run.n_envs, seed=0, vec_env_cls=SubprocVecEnv if run.workers else None
+    )
+    try:
+        model = run.algo("MlpPolicy", make(), seed=0, tensorboard_log=str(folder), **run.settings)
+    except (ImportError, gym.error.Error) as error:
+        return run.what, "skipped", str(error)
+    timed = Timed([PolicyEvaluator(log_path=folder, **run.options)])
+    rest = seconds(lambda: model.learn(run.timesteps, timed)) - timed.spent
+    history = [record["metrics"] for record in read_history(folder)]
+    n_steps = sum(metrics["n_steps"] for metrics in history)
+
+    # Both on the final policy. Every step that EvalCallback takes counts for it, also in episodes that it drops.
+    full = seconds(lambda: evaluate(model, critic="fast", n_steps=10_000, seed=0))
+    other = EvalCallback(env := make(), n_eval_episodes=2 * run.n_envs + 3, eval_freq=1, deterministic=False, verbose=0)
+    other.init_callback(model)
+    per_step = seconds(other.on_step) / sum(env.env_method("get_total_steps"))
+    for one in (env, model.get_env()):
+        one.close()
+    detail = (
+        f"{len(history)} × {n_steps / len(history):,.0f} steps in {timed.spent:.1f} s, beside {rest:.0f} s; "
+        f"`EvalCallback` on as many steps {n_steps * per_step / rest:+.0%}; one of 10,000 steps takes {full:.1f} s"
+    )
+    return run.what, f"{timed.spent / rest:+.1%}", detail
 
 
 def callback(bench: Bench) -> Iterator[Row]:
     evaluate(PPO("MlpPolicy", "CartPole-v1"), n_steps=500)  # compiling is reported apart
-    context, pipes = multiprocessing.get_context("spawn"), []
-    for number, run in enumerate(_RUNS):
-        ours, theirs = context.Pipe()
-        context.Process(
-            target=_train_in_turns, args=(run, str(bench.scratch / str(number)), theirs), daemon=True
-        ).start()
-        theirs.close()
-        ours.recv()
-        pipes.append(ours)
-    totals: dict[str, list[float]] = {run: [] for run in _RUNS}
-    while not totals["without"]:
-        for run, pipe in zip(_RUNS, pipes, strict=True):
-            pipe.send(None)
-            if (total := pipe.recv()) is not None:
-                totals[run].append(total)
-    for pipe in pipes:
-        pipe.send(None)
-    for process in multiprocessing.active_children():
-        process.join()
-
-    listed = {run: " and ".join(f"{total:.1f}" for total in totals[run]) for run in totals}
-    for source, target in _TARGETS.items():
-        yield (
-            f'PPO on CartPole for 100,000 steps with the callback, `source="{source}"`, against without',
-            f"{sum(totals[source]) / sum(totals['without']) - 1:+.1%}",
-            f"≤ {target}%",
-            f"{listed[source]} s; without, {listed['without']} s",
-        )
+    for number in bench.runs or range(len(RUNS)):
+        # Each in a new process, which pays for the callback's imports as a user's would.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            yield process.submit(_measure, RUNS[number], bench.scratch / f"run{number}").result()

@@ -8,7 +8,7 @@ from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_adatd import evaluate
+from sb3_adatd import Evaluation, evaluate
 from tests.toys import Countdown, Echo
 
 BOX = spaces.Box(-1, 1, (1,))
@@ -42,6 +42,7 @@ def test_a_value_head_that_is_off_by_a_known_amount_shows_that_bias(algo, scale)
     set_output(heads(model.policy), (3 + 2) / (scale or 1))
     result = evaluate(model, n_steps=50)
     assert (result.metrics["agent_bias"], result.metrics["agent_rmse"]) == pytest.approx((2, 2), abs=1e-5)
+    assert result.metrics["agent_value"] == pytest.approx(5, abs=1e-5)
     assert "it overestimates" in str(result)
 
 
@@ -69,3 +70,36 @@ def test_a_critic_of_something_else_is_left_out_with_the_reason(algo, options, r
     assert "agent_bias" not in result.metrics
     assert reason in result.omitted["agent_bias"]
     assert (algo is ARS) == any("γ = 0.99 was used" in warning for warning in result.warnings)
+
+
+def test_the_audit_and_our_values_do_not_lean_on_the_critic_that_is_audited():
+    model, states = PPO("MlpPolicy", Countdown(30), gamma=0.9, seed=0), np.arange(1, 31)[:, None]
+
+    def run():
+        result = evaluate(model, n_steps=3000, seed=0)
+        return result.metrics["agent_bias"], np.abs(result.predict(states) - Countdown(30).values(0.9)).max()
+
+    bias, error = run()
+    model.policy.value_net.bias.data += 100
+    shifted_bias, shifted_error = run()
+    for parameter in (*model.policy.mlp_extractor.value_net.parameters(), *model.policy.value_net.parameters()):
+        torch.nn.init.normal_(parameter, std=3.0)
+    assert shifted_bias - bias == pytest.approx(100, abs=1e-3)
+    assert max(error, shifted_error, run()[1]) < 0.1
+
+
+@pytest.mark.parametrize("algo", HEADS)
+def test_the_agents_critic_is_the_feature_that_its_networks_compute(algo):
+    env = VecNormalize(make_vec_env(lambda: Countdown(action_space=HEADS[algo][0])))
+    env.obs_rms.mean[:], env.obs_rms.var[:] = 3.0, 4.0
+    policy, states = (model := algo("MlpPolicy", env, seed=0)).policy, np.float32([[1], [4], [8]])
+    evaluate(model, n_steps=50).save("result")
+    shown = torch.as_tensor(env.normalize_obs(states))
+    if algo is PPO:
+        expected = policy.predict_values(shown).ravel()
+    elif algo in (DQN, QRDQN):
+        expected = (policy.q_net(shown) if algo is DQN else policy.quantile_net(shown).mean(1)).amax(1)
+    else:
+        q = policy.critic(shown, policy._predict(shown, True))
+        expected = (q.mean(2) if algo is TQC else torch.cat(q, 1)).amin(1)
+    np.testing.assert_allclose(Evaluation.load("result")._critic[0].extend(states)[:, -1], expected.detach(), atol=1e-5)

@@ -55,13 +55,26 @@ def test_it_evaluates_a_fresh_agent_with_each_critic(run, algo, env):
 
 
 def test_flags_reach_the_evaluation(run, ppo_file):
-    flags = ["--gamma", 0.9, "--lam", 0.5, "--eta", "3e-1", "--deterministic", "--seed", 7, "--json"]
+    flags = [
+        "--gamma",
+        0.9,
+        "--lam",
+        0.5,
+        "--eta",
+        "3e-1",
+        "--deterministic",
+        "--seed",
+        7,
+        "--json",
+        "--n-eval-episodes",
+        13,
+    ]
     line = json.loads(
         run(ppo_file, *QUICK, *flags, "--env-kwargs", "max_episode_steps=5", "sutton_barto_reward:False")[1]
     )
     expected = {"gamma": 0.9, "critic": "auto (eta=0.3, lam=0.5)", "deterministic": True, "seed": 7}
     assert expected.items() <= line["settings"].items()
-    assert line["metrics"]["mean_reward"] == 5
+    assert (line["metrics"]["mean_reward"], line["metrics"]["n_episodes"]) == (5, 13)
 
 
 def test_json_is_alone_on_standard_output_beside_a_talkative_environment(ppo_file):
@@ -118,7 +131,8 @@ def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run
 
 def test_several_agents_are_ranked(run, checkpoints):
     out = run(checkpoints, *QUICK)[1]
-    assert "ranked by the value" in out
+    assert "ranked by episode reward" in out
+    assert "ranked by the value" in run(checkpoints, *QUICK, "--rank-by", "value")[1]
     assert out.count("within noise") == 2
 
 

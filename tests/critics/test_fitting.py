@@ -12,7 +12,7 @@ from tests.toys import random_transitions, transitions_of
 GAMMA = 0.9
 STATES = np.arange(5.0)[:, None]
 CRITICS = [
-    *(make_critic(kind, GAMMA, 0) for kind in ("auto", "tile", "rbf", "mlp")),
+    *(make_critic(kind, GAMMA, 0) for kind in ("auto", "fast", "trees", "tile", "rbf", "mlp")),
     *(LinearCritic(OneHotEncoder(), rule=rule, gamma=GAMMA) for rule in (TD(0.05), ALRR(0.05), AdaTD(3.0))),
     MLPCritic(rule=TD(0.01), gamma=GAMMA),
 ]
@@ -75,7 +75,7 @@ def test_data_that_takes_several_blocks_is_all_learned_from():
     np.testing.assert_allclose(fitted.predict(STATES), RING_VALUES, rtol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["auto", "tile", "rbf", "mlp"])
+@pytest.mark.parametrize("kind", ["auto", "fast", "trees", "tile", "rbf", "mlp"])
 @pytest.mark.parametrize(("reward_scale", "obs_scale"), [(1e-3, 1), (1e3, 1), (1, 1e4)])
 def test_units_do_not_change_the_fit(kind, reward_scale, obs_scale):
     data = random_transitions(600, width=3)

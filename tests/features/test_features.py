@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sb3_adatd import TileCoder
 from sb3_adatd.features.distances import DistanceBasis
 from sb3_adatd.features.pipelines import ready_features
+from sb3_adatd.features.trees import TreeLeaves
 
 tables = arrays(float, st.tuples(st.integers(1, 20), st.integers(1, 12)), elements=st.floats(-1e6, 1e6))
 
@@ -62,3 +63,16 @@ def test_the_distance_basis_predicts_the_same_by_its_short_cut(width):
     phi = basis.transform(x)
     coef = rng.normal(size=phi.shape[1])
     np.testing.assert_allclose(basis.dot(x, coef), phi @ coef, atol=1e-3)
+
+
+def test_tree_leaves_are_tiles_that_follow_a_cliff():
+    rng = np.random.default_rng(0)
+    x, probes = rng.random((2000, 3)), rng.random((200, 3))
+    trees = TreeLeaves(8).fit(x, y := 1.0 * (x[:, 1] > 0.4))
+    phi = trees.transform(x)
+    phi.check_format(full_check=True)
+    np.testing.assert_allclose(sparse.linalg.norm(phi, axis=1), 1)
+    assert phi.getnnz(axis=0).min() >= trees.leaf_size
+    means = phi.T @ y / (phi.T @ np.ones(len(y))) / 8**0.5
+    np.testing.assert_allclose(trees.dot(probes, means), trees.transform(probes) @ means)
+    assert np.abs(trees.dot(probes, means) - (probes[:, 1] > 0.4)).mean() < 0.03

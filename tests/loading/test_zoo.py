@@ -35,11 +35,17 @@ def arguments(algo, env, config):
     ]
 
 
-def test_the_documented_command_logs_and_its_folder_gives_the_same_value():
-    command = [sys.executable, "-m", "rl_zoo3.train", *arguments("ppo", "Acrobot-v1", CONFIGS / "ppo.yml")]
-    subprocess.run(command, check=True, capture_output=True)
+def test_the_documented_command_logs_and_keeps_a_best_model_and_its_folder_gives_the_same_value():
+    config = yaml.safe_load((CONFIGS / "ppo.yml").read_text())
+    config["Acrobot-v1"]["callback"][0]["sb3_adatd.PolicyEvaluator"]["n_steps"] = 10_000  # whatever the clock says
+    Path("ppo.yml").write_text(yaml.safe_dump(config))
+    command = [sys.executable, "-m", "rl_zoo3.train", *arguments("ppo", "Acrobot-v1", "ppo.yml")]
+    subprocess.run([*command, "--eval-freq", "-1"], check=True, capture_output=True)
     ((step, logged),) = curve("runs/Acrobot-v1/PPO_1", "adatd/agent_bias")
-    result = evaluate(load_agent("logs/ppo/Acrobot-v1_1"), n_steps=10_000, seed=0)
+    result = evaluate(load_agent("logs/ppo/Acrobot-v1_1"), n_steps=10_000, seed=0, critic="fast")
+    best = evaluate(load_agent("logs/best/ppo-Acrobot-v1", "Acrobot-v1"), n_steps=10_000, seed=0, critic="fast")
+    assert not list(Path("logs/ppo").rglob("evaluations.npz"))
+    assert best.metrics["value"] == result.metrics["value"]
     assert step == result.settings["num_timesteps"] == 4096
     assert result.metrics["agent_bias"] == pytest.approx(logged, rel=1e-5)
 

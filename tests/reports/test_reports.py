@@ -6,43 +6,22 @@ from stable_baselines3 import PPO
 from tensorboard.plugin_util import markdown_to_safe_html
 
 from sb3_adatd import evaluate
+from sb3_adatd.reports.rankings import several_agents
 from sb3_adatd.reports.tensorboard import summary_of
-from sb3_adatd.reports.terminal import as_text, comparison, report
+from sb3_adatd.reports.terminal import as_text, report
 from sb3_adatd.results.evaluation import record_of
-from sb3_adatd.scoring.ranking import rank
 
 NAME = "[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c"
 
 
-def variant(result, name, shift=0.0, **settings):
-    samples = result._samples | {"episode_values": result._samples["episode_values"] + shift}
-    metrics = result.metrics | {"value": result.metrics["value"] + np.mean(shift)}
-    settings = result.settings | {"name": name} | settings
-    return dataclasses.replace(record_of(result), metrics=metrics, settings=settings, samples=samples)
-
-
-def test_pairing_finds_a_gap_far_smaller_than_the_intervals(result):
-    noise = np.random.default_rng(0).normal(size=len(result._samples["episode_values"]))
-    agents = [
-        variant(result, "slightly", noise / 100 - 0.1),
-        variant(result, "top"),
-        variant(result, "noisy", noise - noise.mean() - 0.01),
-    ]
-    rows = [line.split() for line in as_text(comparison(agents)).splitlines() if line.strip()[:1].isdigit()]
-    assert result.metrics["value_high"] - result.metrics["value_low"] > 1
-    assert [(row[1], row[6]) for row in rows] == [("top", "best"), ("noisy", "within"), ("slightly", "worse")]
-
-
-def test_value_ranks_only_where_gamma_and_the_environment_agree(result):
-    assert [ranking.key for ranking in rank([record_of(result), variant(result, "b")])] == ["value"]
-    assert [ranking.key for ranking in rank([record_of(result), variant(result, "b", gamma=0.9)])] == ["mean_reward"]
-    assert len(rank([record_of(result), variant(result, "b", env_details="g=2")])) == 2
+def variant(result, name):
+    return dataclasses.replace(record_of(result), settings=result.settings | {"name": name})
 
 
 def test_names_stay_plain_text(result):
     named = variant(result, NAME)
     assert r"[bold]a[/x] :smile: **b** <img src=x> \x1b[2J\n# c" in as_text(report(named))
-    assert "[bold]a[/x]" in as_text(comparison([named, variant(result, "other")]))
+    assert "[bold]a[/x]" in as_text(several_agents([named, variant(result, "other")], "value"))
     (text,) = [value.tensor.string_val[0] for value in summary_of(named, False).value if value.tag == "adatd/report"]
     assert "**b** &lt;img src=x&gt;" in markdown_to_safe_html(text)
 

@@ -24,9 +24,10 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
-from sb3_adatd import Evaluation, InputError, LinearCritic, TileCoder, evaluate, read_history
+from sb3_adatd import Evaluation, InputError, LinearCritic, TileCoder, evaluate, load_agent, read_history
 from sb3_adatd.results.evaluation import record_of
 from sb3_adatd.results.history import History
+from tests.toys import Countdown, Echo
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STATES = np.random.default_rng(0).normal(0, 0.05, (20, 4))
@@ -50,7 +51,7 @@ def with_manifest(path, change):
             archive.writestr(name, content)
 
 
-@pytest.mark.parametrize("critic", ["auto", "tile", "rbf", "mlp", *map(LinearCritic, PIPELINES)])
+@pytest.mark.parametrize("critic", ["auto", "fast", "trees", "tile", "rbf", "mlp", *map(LinearCritic, PIPELINES)])
 def test_a_saved_result_comes_back_identical(ppo, critic):
     result = evaluate(ppo, critic=critic, n_steps=400, seed=0)
     result.save("résumé 1/result")
@@ -61,6 +62,8 @@ def test_a_saved_result_comes_back_identical(ppo, critic):
         result.settings,
         result.versions,
     )
+    assert np.array_equal(loaded.episode_rewards, result.episode_rewards)
+    assert np.array_equal(loaded.episode_lengths, result.episode_lengths)
     assert str(loaded) == str(result)
     assert loaded.plot().keys() == result.plot().keys()
 
@@ -77,6 +80,8 @@ def test_version_1_files_still_open(kind):
         np.testing.assert_allclose(result.predict(observations), [1, 2.44, 3.68928], atol=0.05)
     else:
         np.testing.assert_allclose(result.predict(observations), expected["predictions"], rtol=1e-3)
+    with pytest.warns(UserWarning, match="holds no episode arrays"):
+        assert result.episode_rewards is result.episode_lengths is None
     alone = np.concatenate([result.predict(one) for one in observations])
     np.testing.assert_allclose(alone, result.predict(observations), rtol=1e-4)
 
@@ -94,7 +99,23 @@ def test_a_well_conditioned_rbf_critic_of_single_precision_predicts_what_it_did(
 
 
 def test_a_version_1_history_still_opens():
-    assert [record["timesteps"] for record in read_history(FIXTURES / "v1_history.jsonl")] == [40, 64]
+    records = read_history(FIXTURES / "v1_history.jsonl")
+    assert [(record["timesteps"], record["episode_rewards"]) for record in records] == [(40, None), (64, None)]
+
+
+@pytest.mark.parametrize("kind", ["auto", "trees"])
+def test_version_2_files_still_open(kind):
+    result = Evaluation.load(FIXTURES / f"v2_{kind}.adatd.zip")
+    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), Countdown().values(0.8), atol=0.03)
+    assert np.array_equal(result.episode_rewards, result.episode_lengths)
+    assert result.episode_rewards.mean() == result.metrics["mean_reward"]
+
+
+def test_a_version_2_history_and_a_best_model_still_open():
+    (record,) = read_history(FIXTURES / "v2_history.jsonl")
+    assert set(record["episode_lengths"]) == {10}
+    result = evaluate(load_agent(FIXTURES / "v1_best_model.zip", Echo), n_steps=50, deterministic=True)
+    assert result.metrics["mean_reward"] == pytest.approx(record["metrics"]["mean_reward"], rel=1e-4)
 
 
 def test_a_critic_that_is_code_is_refused_and_the_rest_can_be_saved(ppo, result):
@@ -121,7 +142,7 @@ def test_a_failed_write_leaves_the_old_file(result, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade"),
         (lambda text: text.replace('"Blend"', '"Popen"'), "Popen"),
         (lambda text: text.replace('"metrics"', '"m"'), "damaged"),
         (lambda text: text[:-30], "damaged"),

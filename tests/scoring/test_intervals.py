@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_adatd.scoring.intervals import interval, with_control_variate
+from sb3_adatd.experience import Experience
+from sb3_adatd.scoring.episodes import score_episodes
+from sb3_adatd.scoring.intervals import at_least, difference_interval, interval, with_control_variate
+from sb3_adatd.scoring.record import Findings
 
 
 def test_a_symmetric_sample_gets_students_interval():
@@ -40,3 +43,40 @@ def test_resets_unlike_the_episodes_starts_are_not_used():
     starts = np.random.default_rng(0).normal(size=50)
     adjusted, _ = with_control_variate(starts, starts, np.arange(50) % 2, np.tile(starts + 5, (2, 1)))
     assert np.array_equal(adjusted, starts)
+
+
+@pytest.mark.parametrize(("n", "least_useful"), [(10, 0.65), (50, 0.85), (300, 0.93)])
+@pytest.mark.parametrize("failures", [0.01, 0.05, 0.15])
+def test_the_lower_bound_allows_for_failures_that_were_not_seen(n, least_useful, failures):
+    rng = np.random.default_rng(0)
+    samples = np.where(rng.random((300, n)) < failures, 100, rng.normal(3000, 50, (300, n)))
+    bounds = np.array([at_least(one) for one in samples]) / (3000 - 2900 * failures)
+    assert np.mean(bounds <= 1) >= 0.92
+    assert np.median(bounds) >= least_useful
+
+
+@pytest.mark.parametrize("n", [10, 150, 400])
+def test_the_lower_bound_on_zeros_and_ones_is_the_exact_binomial_one(n):
+    assert at_least(1.0 * (np.arange(n) % 5 > 0)) == pytest.approx(stats.beta.ppf(0.05, 0.8 * n, 0.2 * n + 1), rel=0.03)
+
+
+def test_unpaired_differences_get_welchs_interval():
+    x, y = np.random.default_rng(0).normal(size=(2, 12))
+    expected = stats.ttest_ind(3 * x[:5], y, equal_var=False).confidence_interval()
+    assert difference_interval(3 * x[:5], y, 0.05) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("rewards", "doubt"),
+    [
+        (np.linspace(90, 110, 100), None),
+        (-np.linspace(90, 110, 100), None),
+        (np.linspace(90, 110, 12), "About 60 episodes"),
+        (np.append(np.linspace(90, 110, 48), [5, 5]), "far below the rest"),
+    ],
+)
+def test_a_suspect_interval_gets_one_line_and_an_ordinary_one_none(rewards, doubt):
+    found, scores = Findings(), np.column_stack([rewards, rewards])
+    score_episodes(found, Experience(None, None, scores, np.arange(len(rewards)), [], 0, 0), ())
+    assert [doubt in warning for warning in found.warnings] == [True] * bool(doubt)
+    assert ("mean_reward_at_least" in found.omitted) == (rewards[0] < 0)

@@ -36,9 +36,11 @@ def test_the_accuracy_benchmark_builds_its_own_true_values():
         "1",
         "--states",
         "20",
+        "--budgets",
+        "20000",
         "--jobs",
         "1",
     )
     (row,) = [line.split(" | ") for line in out.splitlines() if "CartPole" in line]
-    spread, rmse = float(row[2]), float(row[3])
+    spread, rmse = float(row[1]), float(row[2])
     assert rmse < 0.3 * spread

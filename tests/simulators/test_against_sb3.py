@@ -70,7 +70,7 @@ def run(rng):
         if way == "workers":
             env.close()
 
-    ours = result._samples["episode_rewards"]
+    ours = result.episode_rewards
     theirs = sb3_rewards(twin, twin.get_env(), 200)
     name = f"{kind.__name__}, wrapper {WRAPPERS.index(wrap)}, stack {STACKS.index(stack)}, {way}, {n_members}"
     assert abs(ours.mean() - theirs.mean()) < 4.5 * np.hypot(stats.sem(ours), stats.sem(theirs)) + 1e-4, name

@@ -73,7 +73,7 @@ def test_a_simulator_that_all_copies_share_is_refused_before_training():
 @pytest.mark.parametrize("options", [{}, {"subprocesses": True, "n_envs": 4}])
 @pytest.mark.parametrize("kind", [h.OwnGenerator, h.GlobalGenerator, h.ModulesGenerator])
 def test_no_stream_of_luck_is_repeated(kind, options):
-    rewards = quickly(adder(make_vec_env(kind, 4), 0), **options)._samples["episode_rewards"]
+    rewards = quickly(adder(make_vec_env(kind, 4), 0), **options).episode_rewards
     assert len(set(rewards)) == len(rewards) > 150
 
 

@@ -1,0 +1,1 @@
+"""What the callback needs beside an evaluation: when to make one, where, and what to keep."""

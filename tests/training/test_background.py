@@ -1,0 +1,102 @@
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
+
+from sb3_adatd import PolicyEvaluator, read_history
+from tests.toys import QUICK, Countdown, curve
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks on Linux alone")
+OPTIONS = {"eval_freq": 20, "n_steps": 100, "critic": QUICK, "background": True, "log_path": "log"}
+
+
+def logged(folder="log"):
+    return [(record["timesteps"], record["metrics"] | {"seconds": 0}) for record in read_history(folder)]
+
+
+@pytest.mark.parametrize("source", ["rollouts", "training"])
+@pytest.mark.parametrize("workers", [{}, {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}])
+def test_each_result_is_that_of_its_snapshot(workers, source):
+    before, env = set(multiprocessing.active_children()), VecNormalize(make_vec_env("CartPole-v1", 2, **workers))
+    options = OPTIONS | {"source": source}
+    callbacks = [PolicyEvaluator(**options), PolicyEvaluator(**options | {"background": False, "log_path": "here"})]
+    PPO("MlpPolicy", env, n_steps=32, learning_rate=0.01, seed=0, tensorboard_log="runs").learn(128, callbacks)
+    env.close()
+    assert logged() == logged("here")
+    assert sorted(step for step, _ in curve("runs/PPO_1", "adatd/rmsbe")) == [40, 40, 80, 80, 120, 120, 128, 128]
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_a_worker_that_dies_costs_only_its_own_result():
+    parent = os.getpid()
+
+    class Fatal(Countdown):
+        def step(self, action):
+            if os.getpid() != parent and not Path("died").exists():
+                Path("died").touch()
+                os._exit(1)
+            return super().step(action)
+
+    with pytest.warns(UserWarning, match="timestep 20 failed.*died"):
+        PPO("MlpPolicy", Fatal(), n_steps=64).learn(64, PolicyEvaluator(**OPTIONS))
+    assert [step for step, _ in logged()] == [40, 60, 64]
+
+
+def test_an_environment_that_cannot_be_sent_is_evaluated_here_with_the_reason():
+    (env := Countdown()).thread = threading.current_thread()
+    with pytest.warns(UserWarning, match="not in the background.*cannot be copied"):
+        PPO("MlpPolicy", Countdown(), n_steps=64).learn(64, PolicyEvaluator(env, **OPTIONS))
+    assert len(logged()) == 4
+
+
+SCRIPT = """
+import os, sys, time
+from stable_baselines3 import PPO
+from sb3_adatd import PolicyEvaluator
+from tests.toys import Countdown
+
+parent = os.getpid()
+
+class Stuck(Countdown):
+    def step(self, action):
+        if os.getpid() != parent and os.path.getsize("log/adatd_history.jsonl"):
+            open("stuck", "w").close()
+            time.sleep(600)
+        if os.getpid() == parent and callback.n_calls == 41:
+            while not os.path.exists("stuck"):
+                time.sleep(0.01)
+            print("stuck", flush=True)
+            sys.stdin.readline()
+            raise OSError("training broke")
+        return super().step(action)
+
+callback = PolicyEvaluator(eval_freq=20, n_steps=100, background=True, log_path="log")
+PPO("MlpPolicy", Stuck(), n_steps=64).learn(64, callback)
+"""
+
+
+@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGKILL], ids=["error", "ctrl-c", "killed"])
+def test_however_a_script_with_no_guard_ends_no_process_stays_and_no_result_is_lost(ending):
+    Path("train.py").write_text(SCRIPT)
+    script = subprocess.Popen(
+        [sys.executable, "train.py"],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert script.stdout.readline() == b"stuck\n"
+    if ending:
+        script.send_signal(ending)
+    script.communicate(timeout=120)  # the pipes stay open while any worker lives
+    assert script.returncode != 0
+    assert [step for step, _ in logged()] == [20]

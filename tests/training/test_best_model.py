@@ -1,0 +1,88 @@
+import os
+from pathlib import Path
+
+import pytest
+from gymnasium.wrappers import NormalizeObservation
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import StopTrainingOnRewardThreshold
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from sb3_adatd import PolicyEvaluator, evaluate, load_agent, read_history
+from tests.toys import QUICK, Echo, adder, sb3_rewards
+
+
+def watcher(**options):
+    settings = {"n_eval_episodes": 2, "deterministic": True, "eval_freq": 7, "critic": QUICK}
+    return PolicyEvaluator(best_model_save_path="best", log_path="log", **settings | options)
+
+
+def score(path="best/best_model.zip"):
+    return evaluate(load_agent(path, Echo), n_eval_episodes=2, deterministic=True).metrics["mean_reward"]
+
+
+def with_bias(bias):
+    model = adder(VecNormalize(make_vec_env(Echo)), 0)
+    model.policy.action_net.bias.data.fill_(bias)
+    return model
+
+
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize(
+    "env",
+    [lambda: VecFrameStack(VecNormalize(make_vec_env(Echo)), 2), lambda: NormalizeObservation(Echo())],
+    ids=["vec", "gymnasium"],
+)
+def test_the_best_model_scores_what_it_did_with_the_statistics_of_that_moment(env, background):
+    (model := adder(env(), 0)).policy.action_net.weight.data[:, 1::2] = 0
+    model.learn(48, callback := watcher(background=background))
+    rewards = [record["metrics"]["mean_reward"] for record in read_history("log")]
+    assert (callback.best_mean_reward, callback.last_mean_reward) == (max(rewards), rewards[-1])
+    assert max(rewards) > rewards[-1] + 0.01
+    assert score() == pytest.approx(max(rewards), abs=1e-4)
+
+
+def test_sb3_itself_opens_the_pair():
+    with_bias(1).learn(48, callback := watcher())
+    env = VecNormalize.load("best/best_model_vecnormalize.pkl", make_vec_env(Echo))
+    assert sb3_rewards(PPO.load("best/best_model"), env, 1)[0] == pytest.approx(callback.best_mean_reward, abs=1e-4)
+
+
+def test_a_later_run_replaces_the_file_only_with_a_better_model():
+    with_bias(3).learn(16, first := watcher())
+    with pytest.warns(UserWarning, match="was kept"):
+        with_bias(0).learn(16, watcher())
+    assert score() == pytest.approx(first.best_mean_reward, abs=1e-4)
+    with_bias(5).learn(16, third := watcher())
+    assert score() == pytest.approx(third.best_mean_reward, abs=1e-4)
+
+
+def test_a_model_of_unknown_score_is_set_aside():
+    Path("best").mkdir()
+    with_bias(0).save("best/best_model")
+    before = Path("best/best_model.zip").read_bytes()
+    with_bias(1).learn(16, watcher())
+    assert Path("best/earlier_1_best_model.zip").read_bytes() == before
+
+
+@pytest.mark.parametrize("fails_at", [1, 2])
+def test_a_failed_write_leaves_the_previous_pair_and_training_goes_on(monkeypatch, fails_at):
+    with_bias(0).learn(16, watcher())
+    before, calls = {path: path.read_bytes() for path in Path("best").iterdir()}, []
+
+    def sync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == fails_at:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    with pytest.warns(UserWarning) as caught:
+        with_bias(5).learn(16, PolicyEvaluator(n_steps=50, best_model_save_path="best"))
+    assert "No space left" in str(caught[0].message)
+    assert {path: path.read_bytes() for path in Path("best").iterdir()} == before
+
+
+@pytest.mark.parametrize(("background", "stops_at"), [(False, 7), (True, 14)])
+def test_a_new_best_can_stop_training(background, stops_at):
+    callback = watcher(callback_on_new_best=StopTrainingOnRewardThreshold(10), background=background)
+    assert with_bias(5).learn(160, callback).num_timesteps == stops_at
