@@ -9,7 +9,7 @@ from stable_baselines3.common.distributions import StateDependentNoiseDistributi
 
 from sb3_adatd.agents.agent import Agent, Family, is_plain_categorical, lineage, overrides
 from sb3_adatd.agents.encoding import as_tensors, flat_memory
-from sb3_adatd.agents.numpy_networks import NumpyNetworks
+from sb3_adatd.agents.numpy_networks import NumpyNetworks, is_stock_cnn
 from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
 
@@ -27,7 +27,13 @@ def _numpy(tensor: torch.Tensor) -> np.ndarray:
 
 
 class Actor:
-    """Acts for ``n_slots`` environments, each with its own LSTM state and gSDE noise."""
+    """
+    Acts for ``n_slots`` environments, each with its own LSTM state and gSDE noise.
+
+    :ivar takes_features: the critic's states are the policy's own CNN features, so ``act_on_features`` will do
+    """
+
+    takes_features = False
 
     def __init__(self, agent: Agent, deterministic: bool, n_slots: int, rng: np.random.Generator) -> None:
         self._agent, self._deterministic, self._rng = agent, deterministic, rng
@@ -39,6 +45,7 @@ class Actor:
         self._plain_categorical = is_plain_categorical(self._policy)
         is_stock = self._family is not Family.NO_CRITIC and not overrides(self._policy, "forward", "_predict")
         self._in_numpy = NumpyNetworks.of(self._policy) if is_stock else None
+        self.takes_features = is_stock and is_stock_cnn(self._policy)
 
         shape = getattr(self._policy, "lstm_hidden_state_shape", None)
         # h and c of the actor, then of the critic.
@@ -69,6 +76,13 @@ class Actor:
             return self._act_in_torch(shown, slots, ages, masks)
         outputs = self._in_numpy(shown[PLAIN])
         return self._choose_by_q(*outputs) if self._family is Family.ACTION_VALUE else self._choose_by_logits(*outputs)
+
+    @torch.no_grad()
+    def act_on_features(self, features: np.ndarray) -> Choice:
+        x = torch.as_tensor(features, dtype=torch.float32, device=self._device)
+        if self._family is Family.ACTION_VALUE:
+            return self._choose_by_q(_numpy(self._policy.q_net.q_net(x)))
+        return self._choose_by_heads(x)
 
     @torch.no_grad()
     def _act_in_torch(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
@@ -104,9 +118,7 @@ class Actor:
     def _act_on_state_values(self, obs: Any, slots: np.ndarray, masks: np.ndarray | None) -> Choice:
         policy = self._policy
         if self._plain_categorical and policy.share_features_extractor:
-            # Building torch's Categorical would cost more than the network does.
-            for_actor, for_critic = policy.mlp_extractor(policy.extract_features(obs))
-            return self._choose_by_logits(_numpy(policy.action_net(for_actor)), _numpy(policy.value_net(for_critic)))
+            return self._choose_by_heads(policy.extract_features(obs))
         if self._lstm is not None:
             from sb3_contrib.common.recurrent.type_aliases import RNNStates
 
@@ -119,6 +131,12 @@ class Actor:
             options = {"action_masks": masks} if self.needs_masks else {}
             actions, values, _ = policy(obs, deterministic=self._deterministic, **options)
         return Choice(_numpy(actions), _numpy(values).ravel())
+
+    def _choose_by_heads(self, features: torch.Tensor) -> Choice:
+        """Building torch's Categorical would cost more than a small network does."""
+        policy = self._policy
+        for_actor, for_critic = policy.mlp_extractor(features)
+        return self._choose_by_logits(_numpy(policy.action_net(for_actor)), _numpy(policy.value_net(for_critic)))
 
     def _choose_by_logits(self, logits: np.ndarray, values: np.ndarray) -> Choice:
         _check_outputs(logits)

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy, BasePolicy
 
 from sb3_adatd.agents.view import View, as_batch, parts_of, peel
 from sb3_adatd.errors import InputError
@@ -54,7 +54,8 @@ def overrides(instance: object, *methods: str) -> bool:
 
 def is_plain_categorical(policy: Any) -> bool:
     """Whether the policy draws its action from the softmax of its ``action_net``, as SB3 wrote it."""
-    if type(policy) is not ActorCriticPolicy or type(policy.action_dist) is not CategoricalDistribution:
+    kinds = ActorCriticPolicy, ActorCriticCnnPolicy
+    if type(policy) not in kinds or type(policy.action_dist) is not CategoricalDistribution:
         return False
     methods = "proba_distribution", "get_actions", "sample", "mode"
     return not (overrides(policy, "forward", "_get_action_dist_from_latent") or overrides(policy.action_dist, *methods))

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy
 from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
-from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor, NatureCNN
+from stable_baselines3.dqn.policies import CnnPolicy, DQNPolicy, QNetwork
 from torch import nn
 
 from sb3_adatd.agents.agent import is_plain_categorical
@@ -67,11 +67,21 @@ class NumpyNetworks:
         return outputs
 
 
-def _is_stock(module: nn.Module) -> bool:
+def is_stock_cnn(policy: Any) -> bool:
+    """Whether all that the policy computes from an image begins with the features of one ``NatureCNN``."""
+    has_one = type(policy) is CnnPolicy or (is_plain_categorical(policy) and policy.share_features_extractor)
+    kinds = _STOCK - {FlattenExtractor} | {ActorCriticCnnPolicy, CnnPolicy, NatureCNN, nn.Conv2d}
+    return has_one and all(_is_untouched(module, kinds) for module in policy.modules())
+
+
+def _is_untouched(module: nn.Module, kinds: set[Any]) -> bool:
     patched = any(callable(getattr(type(module), name, None)) for name in vars(module))
-    hooked = module._forward_hooks or module._forward_pre_hooks
+    return type(module) in kinds and not (patched or module._forward_hooks or module._forward_pre_hooks)
+
+
+def _is_stock(module: nn.Module) -> bool:
     in_reach = all(p.is_cpu and p.dtype == torch.float32 for p in module.parameters(recurse=False))
-    return type(module) in _STOCK and in_reach and not (patched or hooked)
+    return in_reach and _is_untouched(module, _STOCK)
 
 
 def _leaves(module: nn.Module) -> list[nn.Module]:

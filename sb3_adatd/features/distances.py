@@ -42,19 +42,23 @@ class DistanceBasis(FeatureMap, TransformerMixin, BaseEstimator):
         low, high = X.min(axis=0).astype(float), X.max(axis=0).astype(float)
         self.low_, self.high_ = low - (high - low) / 10, high + (high - low) / 10
         rows = rng.permutation(len(X))
-        sample = X[rows[:_SAMPLE]].astype(float)
-        self.mean_ = sample.mean(axis=0)
-        sample -= self.mean_
-        self.metric_ = _whitening_metric(sample, high - low)
+        varying = self._varying()
+        sample = X[rows[:_SAMPLE]][:, varying].astype(float)
+        self.mean_ = low.copy()
+        self.mean_[varying] = sample.mean(axis=0)
+        sample -= self.mean_[varying]
+        metric = _whitening_metric(sample, (high - low)[varying])
         if y is not None and np.ptp(y) > 0:
             few = slice(_METRIC_SAMPLE)
-            self.metric_ = self.metric_ @ _relevance(sample[few] @ self.metric_, np.asarray(y)[rows[few]], rng)
-        self.metric_ /= np.sqrt(np.mean(np.sum((sample @ self.metric_) ** 2, axis=1))) or 1.0
+            metric = metric @ _relevance(sample[few] @ metric, np.asarray(y)[rows[few]], rng)
+        metric /= np.sqrt(np.mean(np.sum((sample @ metric) ** 2, axis=1))) or 1.0
+        self.metric_ = np.zeros((X.shape[1], metric.shape[1]))
+        self.metric_[varying] = metric
 
         candidates = self._embed(X[rows[: max(_CANDIDATE_NUMBERS // self.metric_.shape[1], 2000)]])
         self.landmarks_ = _spread_out(candidates, self.n_landmarks, rng)
         # The landmarks stand in for rare states that the sample missed.
-        raw = self._raw(np.concatenate([sample @ self.metric_, self.landmarks_]))
+        raw = self._raw(np.concatenate([sample @ metric, self.landmarks_]))
         self.centre_ = raw.mean(axis=0)
         raw -= self.centre_
         m, width = len(self.landmarks_), raw.shape[1]
@@ -84,8 +88,14 @@ class DistanceBasis(FeatureMap, TransformerMixin, BaseEstimator):
         chunks = [self._raw(points[k : k + _ROWS_IN_CACHE]) @ weights for k in range(0, len(points), _ROWS_IN_CACHE)]
         return np.concatenate(chunks) - self.centre_ @ weights
 
+    def _varying(self) -> np.ndarray | slice:
+        """In a wide observation, such as a flattened grid, most columns never change."""
+        varies = self.high_ > self.low_
+        return np.flatnonzero(varies) if varies.any() and not varies.all() else slice(None)
+
     def _embed(self, X: np.ndarray) -> np.ndarray:
-        return (X.clip(self.low_, self.high_) - self.mean_) @ self.metric_
+        k = self._varying()
+        return (X[:, k].clip(self.low_[k], self.high_[k]) - self.mean_[k]) @ self.metric_[k]
 
     def _raw(self, points: np.ndarray) -> np.ndarray:
         return _distances(points, self.landmarks_, min(points.shape[1], _MAX_LINEAR))

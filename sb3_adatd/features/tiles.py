@@ -54,10 +54,11 @@ class TileCoder(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "TileCoder":
         self.check_settings()
-        X = validate_data(self, X, dtype=np.float64)
-        self.low_, high = X.min(axis=0), X.max(axis=0)
+        X = validate_data(self, X)
+        low, high = X.min(axis=0), X.max(axis=0)
+        two_valued = ((low == X) | (high == X)).all(axis=0)
+        self.low_, high = low.astype(float), high.astype(float)
         self.span_ = np.where(high > self.low_, high - self.low_, 1.0)
-        two_valued = ((self.low_ == X) | (high == X)).all(axis=0)
         flags, graded = np.flatnonzero(two_valued & (high > self.low_)), np.flatnonzero(~two_valued)
 
         rng = check_random_state(self.random_state)
@@ -78,9 +79,10 @@ class TileCoder(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> sparse.csr_matrix:
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        unit = np.ascontiguousarray(((X - self.low_) / self.span_).clip(0, 1))
-        arrays = (np.array(x) for x in (self.columns_, self.n_tiles_, self.offsets_))
+        X = validate_data(self, X, reset=False)
+        used, columns = np.unique(self.columns_, return_inverse=True)
+        unit = np.ascontiguousarray(((X[:, used] - self.low_[used]) / self.span_[used]).clip(0, 1), dtype=float)
+        arrays = (np.array(x) for x in (columns.reshape(self.columns_.shape), self.n_tiles_, self.offsets_))
         active = _active_tiles(unit, *arrays, self.cells_per_tiling_, self.hashed_)
         n, n_tilings = active.shape
         return sparse.csr_matrix(

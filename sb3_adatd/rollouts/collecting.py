@@ -153,8 +153,11 @@ class Rollouts:
         """Take one step in these slots. Return whether any episode or life ended."""
         listed, ages = slots.tolist(), self._ages[slots]
         frames = {key: x[slots] for key, x in self._frames.items()}
-        masks = np.stack(self._pool.masks(listed)) if self._actor.needs_masks else None
-        choice = self._actor.act(self._view.for_policy(frames, ages), slots, ages, masks)
+        if self._actor.takes_features and PLAIN in self._encoder.networks:
+            choice = self._actor.act_on_features(self._states[slots])
+        else:
+            masks = np.stack(self._pool.masks(listed)) if self._actor.needs_masks else None
+            choice = self._actor.act(self._view.for_policy(frames, ages), slots, ages, masks)
         observations, rewards, terminated, truncated, infos = zip(*self._pool.step(listed, choice.actions), strict=True)
 
         for key, x in self._batch(observations).items():

@@ -25,6 +25,7 @@ class Traits(NamedTuple):
     :param is_stock: all its code is Gymnasium's, SB3's or ALE's
     :param has_lives: it ends an episode at each lost life
     :param is_watched: it draws its episodes or writes them down, which a copy would not
+    :param seeds_slowly: each seeded reset loads a ROM again
     """
 
     label: str
@@ -35,6 +36,7 @@ class Traits(NamedTuple):
     is_stock: bool = False
     has_lives: bool = False
     is_watched: bool = False
+    seeds_slowly: bool = False
 
     @property
     def is_known(self) -> bool:
@@ -74,6 +76,7 @@ def traits_of(env: gym.Env) -> Traits:
         has_lives=any(isinstance(one, EpisodicLifeEnv) for one in around),
         is_watched=any(isinstance(one, RECORDERS) or vars(one).get("results_writer") for one in around)
         or getattr(base, "render_mode", None) == "human",
+        seeds_slowly=type(base).__module__.startswith("ale_py."),
     )
 
 

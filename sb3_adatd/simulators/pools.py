@@ -36,6 +36,7 @@ class Pool(ABC):
 
     :ivar n_members: how many different environments there are; slot k holds number k % n_members
     :ivar takes_seeds: each episode may begin with a seeded reset. If not, a slot's generator is seeded only once
+    :ivar seeds_once: though it may, only a slot's first episode does
     :ivar lockstep: every step moves all the environments, wanted or not
     """
 
@@ -43,7 +44,7 @@ class Pool(ABC):
     n_members: int
     observation_space: spaces.Space
     action_space: spaces.Space
-    takes_seeds = False
+    takes_seeds = seeds_once = False
     lockstep = False
 
     def __init__(self, traits: Traits) -> None:
@@ -68,6 +69,9 @@ class Pool(ABC):
                 self.run(reseed, list(new), list(new.values()))
                 self._begun.update(new)
             seeds = [None] * len(slots)
+        elif self.seeds_once:
+            seeds = [None if slot in self._begun else seed for slot, seed in zip(slots, seeds, strict=True)]
+            self._begun.update(slots)
         return self.run(restart, slots, seeds, [self.traits.monitored] * len(slots))
 
     def resume(self, slots: Sequence[int]) -> list[Any]:

@@ -127,8 +127,10 @@ class Chooser:
         if is_known:
             makers = self._makers if has_images else self._distinct()  # each copy of a game loads its ROM
             pool = self._open(makers, self._size(makers, most, source.size), in_workers, self._stack)
-            pool.takes_seeds = True
-            return Way(pool, "many copies", "it is one of Gymnasium's own, whose episodes a seed fixes", True)
+            # During training, time matters more than pairing does.
+            pool.takes_seeds, pool.seeds_once = True, self._is_learning and self._traits.seeds_slowly
+            reason = "it is one of Gymnasium's own, whose episodes a seed fixes"
+            return Way(pool, "many copies", reason, not pool.seeds_once)
         return self._prove(most, in_workers)
 
     def _prove(self, most: int, in_workers: bool) -> Way:

@@ -17,6 +17,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from sb3_adatd import PolicyEvaluator, evaluate, read_history
+from sb3_adatd.agents.agent import as_agent
+from sb3_adatd.evaluation import Plan
 from speed.bench import Bench, Row, seconds
 
 
@@ -96,7 +98,8 @@ def _measure(run: Run, folder: Path) -> Row:
     n_steps = sum(metrics["n_steps"] for metrics in history)
 
     # Both on the final policy. Every step that EvalCallback takes counts for it, also in episodes that it drops.
-    full = seconds(lambda: evaluate(model, critic="fast", n_steps=10_000, seed=0))
+    plan = Plan("fast", 10_000, None, None, 0, refit=False)
+    full = seconds(lambda: plan.run(as_agent(model, is_learning=True), None))
     other = EvalCallback(env := make(), n_eval_episodes=2 * run.n_envs + 3, eval_freq=1, deterministic=False, verbose=0)
     other.init_callback(model)
     per_step = seconds(other.on_step) / sum(env.env_method("get_total_steps"))
@@ -104,7 +107,8 @@ def _measure(run: Run, folder: Path) -> Row:
         one.close()
     detail = (
         f"{len(history)} × {n_steps / len(history):,.0f} steps in {timed.spent:.1f} s, beside {rest:.0f} s; "
-        f"`EvalCallback` on as many steps {n_steps * per_step / rest:+.0%}; one of 10,000 steps takes {full:.1f} s"
+        f"`EvalCallback` on as many steps {n_steps * per_step / rest:+.0%}; "
+        f"a full evaluation takes {full:.1f} s, or {full / rest:.1%}"
     )
     return run.what, f"{timed.spent / rest:+.1%}", detail
 
