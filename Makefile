@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-lowest lint format wheel
+.PHONY: demo test test-lowest lint format reference wheel
 
 demo: $(VENV)/.runtime
 	$(BIN)/sb3-adatd demo
@@ -25,6 +25,9 @@ lint: $(VENV)/.dev
 format: $(VENV)/.dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+reference: $(VENV)/.dev
+	$(BIN)/python scripts/make_reference.py
 
 wheel: $(VENV)/.dev
 	$(BIN)/python scripts/check_wheel.py

@@ -49,9 +49,10 @@ class PolicyEvaluator(EventCallback):
 
     :param eval_env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one. ``None`` takes copies
         of the training environment
-    :param critic: as in ``evaluate``, but the default is the lighter ``"fast"``
-    :param eval_freq: evaluate every so many calls of the callback, whatever it costs. ``None`` spreads up to ten
-        evaluations over the run, at least 10,000 timesteps apart. The final policy is evaluated either way
+    :param critic: the critic to fit, as in ``evaluate``, but the default is the lighter ``"fast"``
+    :param eval_freq: evaluate every so many calls of the callback, whatever it costs. One call is one step of all the
+        training environments. ``None`` spreads up to ten evaluations
+        over the run, at least 10,000 timesteps apart. The final policy is evaluated either way
     :param n_steps: the budget of environment steps for each evaluation. ``None`` means 10,000, or fewer to keep to
         ``max_overhead``
     :param gamma: the discount; ``None`` takes the model's
@@ -62,11 +63,12 @@ class PolicyEvaluator(EventCallback):
     :param log_path: a folder to keep the history of evaluations in, for ``read_history``
     :param callback_after_eval: called after each evaluation, as by ``EvalCallback``
     :param verbose: 1 prints a report of each evaluation
-    :param n_envs: as in ``evaluate``
-    :param subprocesses: as in ``evaluate``
-    :param n_eval_episodes: as in ``evaluate``
-    :param info_keywords: as in ``evaluate``
-    :param best_model_save_path: a folder in which ``best_model.zip`` and its statistics are kept up to date
+    :param n_envs: the most environments to run at once, as in ``evaluate``
+    :param subprocesses: run each of them in its own process
+    :param n_eval_episodes: exactly so many finished episodes for each evaluation, however many steps they take
+    :param info_keywords: keys of each episode's last ``info``, whose means are logged as ``adatd/info/<key>``
+    :param best_model_save_path: a folder in which ``best_model.zip`` and its normalisation statistics are written on
+        each new best ``mean_reward``
     :param callback_on_new_best: called on each new best ``mean_reward``, as by ``EvalCallback``
     :param max_overhead: the share of training time that the default schedule aims to stay within. ``None``, or a
         child callback, gives the fixed schedule

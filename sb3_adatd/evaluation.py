@@ -1,4 +1,24 @@
-"""The one path that every evaluation takes: rollouts, critic, metrics, result."""
+"""
+The one path that every evaluation takes: rollouts, critic, metrics, result. It records these settings.
+
+:var name: the model's file, if it came from one
+:var algo: the algorithm
+:var num_timesteps: how long the agent had trained
+:var env: the environment's id, or its class
+:var env_details: its arguments, wrappers and time limit
+:var statistics: the file that the ``VecNormalize`` statistics came from, if any
+:var gamma: the discount
+:var deterministic: whether the policy acted without sampling
+:var source: ``"rollouts"`` or ``"training"``
+:var way: how the environment was run: ``"many copies"``, ``"one copy each"`` or ``"as given"``
+:var way_reason: why
+:var n_envs: how many environments ran
+:var paired: whether the seed fixed each episode, so that two agents evaluated with it met the same luck
+:var critic: the critic that was fitted
+:var n_steps: the budget of steps
+:var n_eval_episodes: the number of episodes that was asked for, if one was
+:var seed: the seed
+"""
 
 import dataclasses
 import secrets
@@ -56,12 +76,13 @@ def evaluate(
         agent's environment, or copies of the one that the model trains in
     :param critic: ``"auto"``, ``"fast"``, ``"tile"``, ``"trees"``, ``"rbf"``, ``"mlp"``, a dict such as
         ``{"kind": "tile", "lam": 0.7}``, or a critic object, which is copied
-    :param n_steps: the budget of environment steps, for fitting and scoring together
+    :param n_steps: about how many environment steps to take, for fitting and scoring together
     :param gamma: the discount; ``None`` takes the model's
     :param deterministic: ``None`` takes the policy that the agent's own critic describes
     :param seed: ``None`` draws one, which the result records
     :param progress_bar: show one on standard error
-    :param n_envs: the most environments to make and run at once; by default 64, or 8 for images and subprocesses
+    :param n_envs: the most environments to make and run at once; by default 64, or 8 for images and subprocesses.
+        With 1 the environment is never multiplied
     :param subprocesses: run each of them in its own process, which pays where a step is slow
     :param n_eval_episodes: exactly so many finished episodes, however many steps they take
     :param info_keywords: keys of each episode's last ``info``, whose means are reported as ``info/<key>``

@@ -78,6 +78,7 @@ class LoadedAgent:
     :param gamma: the discount that it was trained with, if it has one
     :param num_timesteps: how long it was trained
     :param env: the environment to evaluate in, when ``evaluate`` is given none
+    :param name: the file that it came from
     """
 
     algo: str

@@ -57,6 +57,8 @@ class Critic(BaseEstimator, ABC):
     """
     V(s) = ``intercept_`` + a function of the weights ``coef_``.
 
+    :ivar coef_: the weights θ
+    :ivar intercept_: the constant level that ``fit`` solves for
     :ivar td_errors_: the TD error of each transition of the last call, when it was first met
     :ivar step_size_: the last η/√(v+δ), or plain TD's η
     """

@@ -15,6 +15,8 @@ class RandomMDP(gym.Env):
     """
     Transition weights and rewards drawn from (0, 1). Episodes start in any state alike, and never terminate.
 
+    :param n_states: the number of states
+    :param n_actions: the number of actions
     :param episode_length: the steps after which an episode is truncated, or ``None`` for never
     :param seed: which MDP this is; ``reset`` has the seed of its episodes
     :ivar transitions: P(s' | s, a), shape (states, actions, states)
@@ -55,7 +57,12 @@ class RandomMDP(gym.Env):
         return np.eye(n_groups)[np.arange(n_states) * n_groups // n_states]
 
     def solve(self, policy: np.ndarray | None = None, gamma: float = 0.99) -> "ExactSolution":
-        """:param policy: π(a | s), shape (states, actions); ``None`` is the uniform policy"""
+        """
+        The exact answers for one policy.
+
+        :param policy: π(a | s), shape (states, actions); ``None`` is the uniform policy
+        :param gamma: the discount
+        """
         check_number("gamma", gamma, 0, 1, ends="[)")
         shape = self.rewards.shape
         policy = np.full(shape, 1 / shape[1]) if policy is None else np.asarray(policy, dtype=float)
@@ -74,6 +81,7 @@ class ExactSolution:
 
     :param transitions: P(s' | s)
     :param rewards: the expected reward in each state
+    :param gamma: the discount
     """
 
     transitions: np.ndarray

@@ -53,6 +53,7 @@ class TileCoder(TransformerMixin, BaseEstimator):
             raise InputError(f"max_features must be at least n_tilings, which is {self.n_tilings}.")
 
     def fit(self, X: Any, y: Any = None) -> "TileCoder":
+        """Lay the grids over the range of the observations ``X``."""
         self.check_settings()
         X = validate_data(self, X)
         low, high = X.min(axis=0), X.max(axis=0)
@@ -78,6 +79,7 @@ class TileCoder(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> sparse.csr_matrix:
+        """The features of the observations ``X``, a sparse row for each."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         used, columns = np.unique(self.columns_, return_inverse=True)

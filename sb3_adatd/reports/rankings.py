@@ -50,7 +50,7 @@ def _cells(ranking: Ranking, row: dict[str, Any]) -> dict[str, str]:
         "95% interval": _span(row["low"], row["high"]),
     }
     if ranking.of_methods:
-        chance = row["probability_of_improvement"]
+        chance = None if row["verdict"] == "best" else row["probability_of_improvement"]
         cells |= {"IQM": _figure(row["iqm"], width), "Beats\nthe best": "-" if chance is None else f"{chance:.0%}"}
     else:
         (result,) = ranking.runs[row["name"]]

@@ -1,4 +1,13 @@
-"""An evaluation as TensorBoard summaries. They are built without torch, which a Dask client never loads."""
+"""
+An evaluation as TensorBoard summaries. They are built without torch, which a Dask client never loads.
+
+:var critic_vs_returns: an image of the fitted critic's values against the returns that followed
+:var episode: an image of both critics and the return, along the median episode
+:var value_map: an image of the value of the visited states, where they have two dimensions
+:var td_error_histogram: an image of the TD errors on held-out episodes
+:var td_errors: the same as a histogram
+:var report: the printed report with its warnings, as text
+"""
 
 import contextlib
 import struct

@@ -11,6 +11,12 @@ from rich.text import Text
 
 from sb3_adatd.scoring.record import Record
 
+_WAYS = {
+    "many copies": "ran many copies of the environment",
+    "one copy each": "ran one copy of each environment",
+    "as given": "ran the environment as given",
+}
+
 
 def plain(text: object) -> str:
     """With line breaks and terminal codes spelled out."""
@@ -35,24 +41,24 @@ def report(result: Record) -> RenderableType:
     how = f"{actions}, γ = {s['gamma']:g}, critic {s['critic']}, seed {s['seed']}"
     cost = f"{m['n_steps']:,.0f} steps, {m['n_episodes']:,.0f} episodes, {m['seconds']:.1f} s"
     statistics = s.get("statistics") and f"normalised with {s['statistics']}"
-    way = s.get("way") and f"environment: {s['way']}, since {s.get('way_reason')}"
+    way = s.get("way") and f"{_WAYS.get(s['way'], s['way'])}, since {s.get('way_reason')}"
     heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}", way) if line]
 
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     for justify in ("left", "right", "left"):
         table.add_column(justify=justify, overflow="fold")
     explains = m.get("explained_variance")
-    fit = f"against held-out returns, of whose variance it explains {max(explains or 0, 0):.0%}"
+    fit = f"on new episodes; it explains {max(explains or 0, 0):.0%} of the returns' variance"
     rows = [
         ("Episode reward", "mean_reward", _interval(result, "mean_reward")),
-        ("  at least", "mean_reward_at_least", "at 95%, if no episode can score below 0 or the worst seen"),
+        ("  at least", "mean_reward_at_least", "at 95%, if none can score below 0 or the worst seen"),
         ("Success rate", "success_rate", _interval(result, "success_rate")),
         *((key, key, "the mean at the episodes' ends") for key in (*m, *result.omitted) if key.startswith("info/")),
-        ("Value of the start states", "value", _interval(result, "value")),
+        ("Value of the start states", "value", f"the discounted return; {_interval(result, 'value')}"),
         ("  by the agent's critic", "agent_value", "what the agent itself expects"),
         ("Bias of the agent's critic", "agent_bias", _verdict(result)),
-        ("Fitted critic's error", "return_rmse", result.omitted.get("explained_variance", fit)),
-        ("TD error (RMSBE)", "rmsbe", "includes chance; low does not mean accurate"),
+        ("Error of the fitted critic", "return_rmse", result.omitted.get("explained_variance", fit)),
+        ("TD error (RMSBE)", "rmsbe", "the fitted critic's; a low one does not mean accurate"),
     ]
     rows = [row for row in rows if row[1] in m or (row[1] in result.omitted and row[1] != "agent_value")]
     for label, key, remark in rows:
@@ -80,7 +86,7 @@ def number(result: Record, key: str) -> str:
 
 def _interval(result: Record, key: str) -> str:
     if f"{key}_low" not in result.metrics:
-        return f"no interval: {result.omitted.get(f'{key}_low')}"
+        return str(result.omitted.get(f"{key}_low"))
     low, high = result.metrics[f"{key}_low"], result.metrics[f"{key}_high"]
     return f"95% interval {rounded(low, high - low)} to {rounded(high, high - low)}"
 

@@ -93,6 +93,7 @@ class Evaluation:
         """
         Write one file, at exactly this path. It is either whole or not there.
 
+        :param path: where to write it
         :param critic: ``False`` leaves the critic out, for one whose features are code that no file should hold
         """
         content = pack(record_of(self), critic)

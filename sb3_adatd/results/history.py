@@ -46,6 +46,8 @@ def read_history(log_path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``warnings``, ``settings``, ``versions``,
     ``episode_rewards`` and ``episode_lengths``. The last two are ``None`` in a record of version 1, which holds none.
     A line that a killed process left unfinished is skipped.
+
+    :param log_path: the callback's folder, or the ``.jsonl`` file itself
     """
     path = _file(log_path)
     if not path.is_file():

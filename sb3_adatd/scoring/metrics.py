@@ -1,4 +1,32 @@
-"""From held-out predictions to the numbers that are logged, and to the words that say how far to trust them."""
+"""
+From held-out predictions to the numbers that are logged, and to the words that say how far to trust them.
+
+:var mean_reward: the mean reward of an episode, undiscounted, as ``evaluate_policy`` gives it
+:var mean_reward_low: the lower end of its 95% interval
+:var mean_reward_high: the upper end
+:var mean_reward_at_least: a 95% lower bound on it that allows for failures not yet seen. It assumes that no episode
+    can score below 0, or below the worst one seen if that is lower
+:var mean_ep_length: the mean length of an episode
+:var success_rate: the share of episodes whose last ``info`` has a true ``is_success``
+:var success_rate_low: the lower end of its exact 95% interval
+:var success_rate_high: the upper end
+:var info/<key>: for each of ``info_keywords``, its mean over the episodes' last ``info``
+:var value: the expected discounted return from the start states
+:var value_low: the lower end of its 95% interval
+:var value_high: the upper end
+:var agent_value: what the agent's own critic expects from the start states; the counterpart of ``value``
+:var agent_bias: the mean of the agent's own values minus the returns that followed. Above 0, it overestimates
+:var agent_rmse: the root mean square of that difference
+:var return_rmse: the same for the fitted critic, on episodes that it did not learn from
+:var explained_variance: the share of those returns' variance that the fitted critic explains
+:var rmsbe: the root mean squared TD error of the fitted critic, on those episodes
+:var runtime_msbe: the mean squared TD error of each transition when it was first met, before learning from it
+:var tail_weight: the mean share of a scored return that is a guess at what would follow a time limit
+:var step_size: AdaTD's last step size, η/√(v+δ)
+:var n_steps: the environment steps that were taken
+:var n_episodes: the episodes that finished
+:var seconds: the time that the evaluation took
+"""
 
 from collections.abc import Sequence
 
