@@ -211,7 +211,13 @@ def main() -> None:
     parts = ("accuracy", "units", "coverage", "failures", "winners")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agents", type=Path, help="a folder in RL Zoo's layout: ALGO/ENV_1/")
-    parser.add_argument("--truth", type=Path, metavar="DIR", help="tables of true values; else they are built here")
+    parser.add_argument(
+        "--truth",
+        type=Path,
+        metavar="DIR",
+        help="tables of true values, else built here: NAME.npz with obs and value, and NAME.json with agent (its path "
+        "in the folder), env, gamma, deterministic, agent_rmse and agent_bias",,
+    )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--states", type=int, default=300, help="in a table that is built for a sampled policy")

@@ -112,7 +112,7 @@ def _public(thing: Any, is_returned: bool = False) -> Iterator[str]:
 
 def _commands(parser: argparse.ArgumentParser) -> Iterator[str]:
     """argparse offers no public list of its arguments, and the layout of its help differs between Pythons."""
-    rows, inner = [], []
+    rows, inner = [], list[argparse.ArgumentParser]()
     for action in parser._actions:
         if isinstance(action.choices, dict):
             inner += action.choices.values()
