@@ -216,7 +216,7 @@ def main() -> None:
         type=Path,
         metavar="DIR",
         help="tables of true values, else built here: NAME.npz with obs and value, and NAME.json with agent (its path "
-        "in the folder), env, gamma, deterministic, agent_rmse and agent_bias",,
+        "in the folder), env, gamma, deterministic, agent_rmse and agent_bias",
     )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
