@@ -237,3 +237,17 @@ def test_a_bad_info_keyword_is_named_once_and_the_good_ones_are_logged(source):
         model.learn(128, PolicyEvaluator(eval_freq=64, n_steps=100, source=source, info_keywords=["twice", "absent"]))
     assert len(caught) == 1
     assert len(curve("runs/PPO_1", "adatd/info/twice")) == len(curve("runs/PPO_1", "adatd/success_rate")) == 2
+
+
+def test_an_own_predict_that_explores_leaves_training_its_random_actions():
+    class Explorer(DQN):
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            return np.array([self.action_space.sample() for _ in observation]), None
+
+    def actions(callback):
+        model = Explorer("MlpPolicy", "CartPole-v1", buffer_size=200, seed=0)
+        return model.learn(200, callback).replay_buffer.actions
+
+    evaluator = PolicyEvaluator(eval_freq=50, n_steps=100, deterministic=False)
+    assert np.array_equal(actions(evaluator), actions(None))
+    assert evaluator.last_evaluation is not None

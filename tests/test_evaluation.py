@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
 from scipy import stats
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
@@ -247,3 +247,15 @@ def test_any_object_with_predict_is_run_as_evaluate_policy_runs_it(env):
 def test_a_bare_policy_is_such_an_object(ppo):
     expected = evaluate(ppo, "CartPole-v1", n_eval_episodes=3, deterministic=True, seed=0).episode_rewards
     assert np.array_equal(evaluate(ppo.policy, "CartPole-v1", n_eval_episodes=3, seed=0).episode_rewards, expected)
+
+
+def test_a_model_of_another_library_may_give_sb3s_names_another_meaning():
+    class Other(SAC):
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            return np.full((len(observation), 1), 0.5, np.float32), None
+
+    model = Other("MlpPolicy", Echo(), buffer_size=10)
+    model.ent_coef, model.log_ent_coef = object(), None  # SBX keeps a Flax module there
+    result = evaluate(model, n_steps=200)
+    assert result.metrics["mean_reward"] == evaluate_policy(model, make_vec_env(Echo), 1)[0]
+    assert "agent_bias" in result.omitted

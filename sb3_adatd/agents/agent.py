@@ -135,23 +135,24 @@ class Agent:
 
 def agent_from(algo: str, policy: BasePolicy, attributes: Mapping[str, Any], **fields: Any) -> Agent:
     """Build an agent from a model's attributes, which are also what its file stores."""
-    if attributes.get("log_ent_coef") is not None:
-        entropy_coef = float(attributes["log_ent_coef"].detach().exp())
-    else:
-        fixed = attributes.get("ent_coef")
-        entropy_coef = 0.0 if fixed is None or str(fixed).startswith("auto") else float(fixed)
     gamma = attributes.get("gamma")
-    return Agent(
+    agent = Agent(
         algo,
         policy,
         None if gamma is None else float(gamma),
         int(attributes.get("num_timesteps") or 0),
         exploration_rate=float(attributes.get("exploration_rate") or 0.0),
-        entropy_coef=entropy_coef,
         noise_period=_noise_period(attributes),
         backup_steps=int(attributes.get("n_steps") or 1) if attributes.get("train_freq") else 1,
         **fields,
     )
+    if agent.family is Family.SOFT:  # another library may keep anything under these names
+        learned, fixed = attributes.get("log_ent_coef"), attributes.get("ent_coef")
+        if learned is not None:
+            agent.entropy_coef = float(learned.detach().exp())
+        elif fixed is not None and not str(fixed).startswith("auto"):
+            agent.entropy_coef = float(fixed)
+    return agent
 
 
 def as_agent(model: Any, is_learning: bool = False) -> Agent:

@@ -40,12 +40,16 @@ def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     if not any(True for _ in policy.parameters()):  # another library's, which may keep a random key here
         distributions.append((policy, dict(vars(policy))))
     python_state, numpy_state = random.getstate(), np.random.get_state()
+    # A predict method of the user's own may explore with the generator of training's action space.
+    explorer = getattr(getattr(policy, "action_space", None), "np_random", np.random.default_rng()).bit_generator
+    explorer_state = explorer.state
     device = next(policy.parameters(), torch.empty(0)).device
     on_cpu = device.type == "cpu"
     try:
         with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):
             random.seed(seed)
             np.random.seed(seed % 2**32)
+            explorer.state = type(explorer)(seed).state
             torch.default_generator.manual_seed(seed % 2**63)
             if not on_cpu:
                 accelerator = torch.get_device_module(device)
@@ -56,6 +60,7 @@ def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+        explorer.state = explorer_state
         for module, training in modes:
             module.training = training
         for distribution, state in distributions:

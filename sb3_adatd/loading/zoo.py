@@ -1,5 +1,6 @@
 """Read how RL Zoo built an agent's environment, from ``config.yml`` and ``args.yml``."""
 
+import contextlib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,6 +70,20 @@ def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, notes:
     return None
 
 
+def _editors_mark(path: Path) -> str:
+    """PyYAML's own message does not name what an editor or a paste leaves behind."""
+    marks = {
+        rb"^\s*```": "a Markdown fence. Delete it",
+        rb"^ *\t": "a tab in its indent. Use spaces",
+        rb"\xc2\xa0": "a no-break space. Use a plain one",
+    }
+    with contextlib.suppress(OSError):
+        for number, line in enumerate(path.read_bytes().splitlines(), 1):
+            if mark := next((mark for pattern, mark in marks.items() if re.search(pattern, line)), None):
+                return f", since line {number} has {mark}"
+    return ""
+
+
 def _has_zoo_name(model: Path) -> bool:
     return bool(re.fullmatch(r"best_model|rl_model_\d+_steps", paths.stem(model)))
 
@@ -91,7 +106,7 @@ class ZooRun:
             if self._trust and any(_tags_in(content.get(key)) for key in ("env_kwargs", "env_wrapper")):
                 content = yaml.unsafe_load(path.read_bytes())
         except (yaml.YAMLError, OSError, TypeError, ValueError, AttributeError, RecursionError) as error:
-            raise InputError(f"{path} cannot be read as YAML: {error}") from error
+            raise InputError(f"{path} cannot be read as YAML{_editors_mark(path)}: {error}") from error
         if isinstance(content, _Tagged):
             raise UntrustedError(content.name, str(path))
         if not isinstance(content, dict) or not content:

@@ -190,3 +190,19 @@ def test_no_module_that_lies_in_a_run_folder_is_imported(ppo_file, env, flags, s
     command = [sys.executable, "-m", "sb3_adatd", "evaluate", ".", "--n-steps", "50", *flags]
     assert subprocess.run(command, cwd=run, capture_output=True).returncode == status
     assert not (run / "imported").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("```yaml\ngamma: 0.9\n```\n", "line 1 has a Markdown fence"),
+        ("env_kwargs:\n\tg: 9\n", "line 2 has a tab"),
+        ("gamma: 0.9\npolicy:\u00a0MlpPolicy\nn_steps: 8\n", "line 2 has a no-break space"),
+    ],
+)
+def test_a_config_that_an_editor_broke_is_refused_with_the_cause(ppo, content, cause):
+    ppo.save("run/CartPole-v1.zip")
+    Path("run/CartPole-v1").mkdir()
+    Path("run/CartPole-v1/config.yml").write_text(content, encoding="utf-8")
+    with pytest.raises(InputError, match=cause):
+        load_agent("run")
