@@ -105,7 +105,6 @@ class PolicyEvaluator(EventCallback):
         render: bool = False,
         warn: bool = True,
     ) -> None:
-        super().__init__(callback_after_eval, verbose)
         if source not in ("rollouts", "training"):
             raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
         if source == "training" and (eval_env is not None or deterministic or n_eval_episodes):
@@ -114,10 +113,14 @@ class PolicyEvaluator(EventCallback):
             )
         if render:
             raise InputError("To watch the episodes, pass an eval_env made with render_mode='human', not render=True.")
+        for child in filter(None, (callback_after_eval, callback_on_new_best)):
+            if not isinstance(child, BaseCallback):
+                raise InputError(f"A child callback must be an SB3 BaseCallback, not {child!r}.")
         if eval_freq is not None:
             check_count("eval_freq", eval_freq)
         if max_overhead is not None:
             check_number("max_overhead", max_overhead, 0, ends="()")
+        super().__init__(callback_after_eval, verbose)
         self.eval_env, self.eval_freq, self.source, self.log_path = eval_env, eval_freq, source, log_path
         self.best_model_save_path, self.callback_on_new_best = best_model_save_path, callback_on_new_best
         self.max_overhead, self.background = max_overhead, background
@@ -173,7 +176,8 @@ class PolicyEvaluator(EventCallback):
                     self._stream = TrainingStream(self.model, self._n_steps, (SUCCESS, *self._plan.info_keywords))
                     self._plan.check_size(self._stream.encoder)
                 traits = self._stream.traits
-        self._best = None if self.best_model_save_path is None else BestModel(self.best_model_save_path, traits.label)
+        folder, is_resumed = self.best_model_save_path, bool(self._start or vars(self.model).get("_n_updates"))
+        self._best = None if folder is None else BestModel(folder, traits, is_resumed)
         self._drawn_at, self._is_ready = time.monotonic(), True
 
     def _on_training_start(self) -> None:

@@ -4,8 +4,10 @@ The one path that every evaluation takes: rollouts, critic, metrics, result. It 
 :var name: the model's file, if it came from one
 :var algo: the algorithm
 :var num_timesteps: how long the agent had trained
+:var weights: a checksum of its weights, by which ``compare`` knows an agent that was evaluated twice
 :var env: the environment's id, or its class
 :var env_details: its arguments, wrappers and time limit
+:var env_attributes: for an environment with no id, its plain attributes that are named like its arguments
 :var statistics: the file that the ``VecNormalize`` statistics came from, if any
 :var gamma: the discount
 :var deterministic: whether the policy acted without sampling
@@ -13,7 +15,7 @@ The one path that every evaluation takes: rollouts, critic, metrics, result. It 
 :var way: how the environment was run: ``"many copies"``, ``"one copy each"`` or ``"as given"``
 :var way_reason: why
 :var n_envs: how many environments ran
-:var paired: whether the seed fixed each episode, so that two agents evaluated with it met the same luck
+:var paired: whether the seed determined each episode, so that two agents evaluated with it met the same luck
 :var critic: the critic that was fitted
 :var n_steps: the budget of steps
 :var n_eval_episodes: the number of episodes that was asked for, if one was
@@ -221,8 +223,10 @@ class Plan:
             "name": agent.name,
             "algo": agent.algo,
             "num_timesteps": agent.num_timesteps,
+            "weights": agent.checksum(),
             "env": env.label,
             "env_details": env.details,
+            "env_attributes": env.attributes,
             "gamma": gamma,
             **how,
             "critic": describe(self.critic),

@@ -1,6 +1,7 @@
 """An agent reduced to what evaluation needs, whether it is a live model or came from a file."""
 
 import enum
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -123,6 +124,13 @@ class Agent:
     is_learning: bool = False
     training_return: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def checksum(self) -> str | None:
+        """Of the weights, where there are any that can be seen."""
+        digest, weights = hashlib.sha256(), list(self.policy.parameters())
+        for weight in weights:
+            digest.update(weight.detach().cpu().float().numpy().tobytes())
+        return digest.hexdigest()[:16] if weights else None
 
     @property
     def family(self) -> Family:

@@ -94,7 +94,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--eta", metavar="X", help="AdaTD's step size, or auto (the default)")
     add("--beta", type=float, metavar="B", help="AdaTD's momentum")
-    add("--seed", type=int, default=0, metavar="S", help="fixes the episodes and the fit (default: 0)")
+    add("--seed", type=int, default=0, metavar="S", help="determines the episodes and the fit (default: 0)")
     add = group.add_mutually_exclusive_group().add_argument
     add(
         "--deterministic",

@@ -20,18 +20,21 @@ class Note(NamedTuple):
     """
     :param env: the environment that gave the score
     :param normalisers: for each training environment, the statistics of its Gymnasium normalisers
+    :param env_details: its arguments and wrappers, if they were noted
     """
 
     mean_reward: float
     env: str
     view: View
     normalisers: list[list[Statistics]]
+    env_details: str | None = None
 
     def as_bytes(self) -> bytes:
         content = {
             "version": _VERSION,
             "mean_reward": self.mean_reward,
             "env": self.env,
+            "env_details": self.env_details,
             "view": [[type(step).__name__, dataclasses.asdict(step)] for step in self.view.steps],
             "normalisers": [[one._replace(moments=vars(one.moments)) for one in member] for member in self.normalisers],
         }
@@ -50,7 +53,7 @@ class Note(NamedTuple):
                 [Statistics(name, SimpleNamespace(**_arrays(moments)), *rest) for name, moments, *rest in member]
                 for member in note["normalisers"]
             ]
-            return cls(float(note["mean_reward"]), str(note["env"]), View(steps), normalisers)
+            return cls(float(note["mean_reward"]), str(note["env"]), View(steps), normalisers, note.get("env_details"))
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:

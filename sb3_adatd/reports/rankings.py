@@ -16,6 +16,7 @@ from sb3_adatd.scoring.record import Record
 
 LABELS = {"mean_reward": "episode reward", "value": "the value of the start states", "success_rate": "success rate"}
 _BESIDE = {"mean_reward": "Reward", "value": "Value", "agent_bias": "Agent's\nbias"}
+_COLUMNS = "IQM: the mean of the middle half of the runs. Beats the best: how often a run beats one of the best's."
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
@@ -38,7 +39,8 @@ def ranking_table(ranking: Ranking) -> RenderableType:
         table.add_column(header, justify="left" if is_text else "right", overflow="fold", no_wrap=not is_text)
     for line in lines:
         table.add_row(*(Text(plain(cell)) for cell in line.values()))
-    return Group(Text(plain(title_of(ranking)), "bold"), table, *(Text(plain(note)) for note in ranking.notes))
+    notes = [_COLUMNS] * ranking.of_methods + ranking.notes
+    return Group(Text(plain(title_of(ranking)), "bold"), table, *(Text(plain(note)) for note in notes))
 
 
 def _cells(ranking: Ranking, row: dict[str, Any]) -> dict[str, str]:

@@ -38,20 +38,21 @@ def report(result: Record) -> RenderableType:
     title = f"{s['algo']} on {s['env']} after {s['num_timesteps']:,} timesteps"
     actions = "deterministic actions" if s["deterministic"] else "sampled actions"
     actions = "the actions of training, exploration included" if s["source"] == "training" else actions
-    how = f"{actions}, γ = {s['gamma']:g}, critic {s['critic']}, seed {s['seed']}"
+    how = f"{actions}, γ = {s['gamma']:g}, fitted critic {s['critic']}, seed {s['seed']}"
     cost = f"{m['n_steps']:,.0f} steps, {m['n_episodes']:,.0f} episodes, {m['seconds']:.1f} s"
     statistics = s.get("statistics") and f"normalised with {s['statistics']}"
     way = s.get("way") and f"{_WAYS.get(s['way'], s['way'])}, since {s.get('way_reason')}"
     heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}", way) if line]
 
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
-    for justify in ("left", "right", "left"):
-        table.add_column(justify=justify, overflow="fold")
+    table.add_column(overflow="fold", min_width=26)  # so that only a user's own key is ever broken
+    table.add_column(justify="right", overflow="fold")
+    table.add_column(overflow="fold")
     explains = m.get("explained_variance")
     fit = f"on new episodes; it explains {max(explains or 0, 0):.0%} of the returns' variance"
     rows = [
         ("Episode reward", "mean_reward", _interval(result, "mean_reward")),
-        ("  at least", "mean_reward_at_least", "at 95%, if none can score below 0 or the worst seen"),
+        ("  at least", "mean_reward_at_least", "one-sided 95%, if none can score below 0 or the worst seen"),
         ("Success rate", "success_rate", _interval(result, "success_rate")),
         *((key, key, "the mean at the episodes' ends") for key in (*m, *result.omitted) if key.startswith("info/")),
         ("Value of the start states", "value", f"the discounted return; {_interval(result, 'value')}"),

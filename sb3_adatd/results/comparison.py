@@ -76,15 +76,15 @@ def _records(entry: Any) -> list[Record]:
     if isinstance(entry, list | tuple):
         return [record for one in entry for record in _records(one)]
     if not isinstance(entry, str | os.PathLike):
-        raise InputError(
-            f"compare takes results of evaluate, or the paths of saved ones, not a {type(entry).__name__}."
-        )
+        raise InputError(f"compare takes results of evaluate, or the paths of saved ones. Got {type(entry).__name__}.")
     if not (path := Path(entry).expanduser()).is_dir():
         return [unpack(path, critic=False)]
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and file.name[0] != "."]
     files = [file for file in files if file.name.endswith(".adatd.zip") or MANIFEST in (member_names(file) or ())]
     if not files:
-        raise MissingFileError(f"{path} holds no saved result. Make some with `sb3-adatd evaluate --output {path}`.")
+        raise MissingFileError(
+            f"{path} holds no saved result. Run `sb3-adatd evaluate MODELS --output RESULTS`, and compare RESULTS."
+        )
     return [unpack(file, critic=False) for file in files]
 
 

@@ -24,6 +24,7 @@ _SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("num_timesteps", "n_steps", "seed"), int),
     **{"name": str | None, "gamma": int | float, "deterministic": bool},
 }
+_OPTIONAL: dict[str, Any] = dict.fromkeys(("weights", "env_attributes", "way"), str | None)
 #: Samples that are drawn against each other. Every result has the first of each.
 _ALIKE = (("td_errors",), ("scored_values", "scored_returns"), ("trace_values", "trace_returns", "trace_scored"))
 
@@ -87,9 +88,13 @@ def _check(manifest: Any, path: Path) -> None:
     for name, kind in _FIELDS.items():
         if not isinstance(manifest[name], kind):
             raise TypeError(f"{name} is no {kind.__name__}")
-    for name, kind in _SETTINGS.items():
-        if not isinstance(manifest["settings"][name], kind):
+    settings = dict.fromkeys(_OPTIONAL) | manifest["settings"]
+    for name, kind in (_SETTINGS | _OPTIONAL).items():
+        if not isinstance(settings[name], kind):
             raise InputError(f"Its setting {name!r} is of the wrong type.")
+    for name in ("value", "mean_reward"):
+        if name not in manifest["metrics"] and name not in manifest["omitted"]:
+            raise InputError(f"It has neither {name!r} nor a reason for leaving that out.")
     if not all(isinstance(value, int | float) and math.isfinite(value) for value in manifest["metrics"].values()):
         raise InputError("One of its metrics is no finite number.")
     if not all(isinstance(text, str) for text in (*manifest["warnings"], *manifest["omitted"].values())):

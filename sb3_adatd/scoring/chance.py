@@ -21,7 +21,7 @@ def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, expla
     episodes, folds = np.repeat(np.arange(len(starts)), stops - starts)[scored], fit.folds[scored]
     states = fit.data.obs.reshape(len(fit.data), -1)[scored]
     misses, variance = (fit.values - totals)[scored], float(totals[scored].var())
-    little = f"The critic explains little ({max(explained, 0):.0%}) of how returns differ between states."
+    little = f"The fitted critic explains little ({max(explained, 0):.0%}) of how returns differ between states."
     poor = f"{little} It misses alike in different episodes, so it is poor. Raise n_steps, or try another critic."
 
     error = _error_at_repeats(states, folds, episodes, misses)
@@ -37,7 +37,7 @@ def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, expla
         return poor
     return (
         f"Returns are mostly chance: {chance / variance:.0%} of their variance is between visits to the same state, "
-        f"which no critic can explain. The critic's own error is about {np.sqrt(error):.2g}."
+        f"which no critic can explain. Apart from that chance, the fitted critic is off by about {np.sqrt(error):.2g}."
     )
 
 

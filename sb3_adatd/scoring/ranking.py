@@ -10,6 +10,7 @@ import numpy as np
 from sb3_adatd.errors import InputError
 from sb3_adatd.scoring.intervals import MIN_EPISODES, difference_interval, interval
 from sb3_adatd.scoring.record import Record
+from sb3_adatd.scoring.runs import one_for_each_run
 
 #: What can be ranked by, and the sample that holds it for each episode.
 MEASURES = {"mean_reward": "episode_rewards", "value": "episode_values", "success_rate": "episode_successes"}
@@ -46,7 +47,7 @@ def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ran
     _check(runs, by)
     notes: list[str] = []
     if of_methods:
-        runs = {name: _one_for_each_run(name, results, notes) for name, results in runs.items()}
+        runs = {name: one_for_each_run(name, results, notes) for name, results in runs.items()}
     rows = [(_method_row if of_methods else _agent_row)(results, by) for results in runs.values()]
     rows = [{"name": name} | row for name, row in zip(runs, rows, strict=True)]
     rows.sort(key=lambda row: np.inf if row["mean"] is None else -row["mean"])
@@ -70,13 +71,17 @@ def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ran
         how = (
             "are paired, episode by episode"
             if n_paired == len(rows) - 1
-            else "are paired where a seed fixed the episodes"
+            else "are paired where a seed determined the episodes"
         )
         notes.insert(0, f"Differences {how if n_paired else 'are not paired'}. Their intervals hold together at 95%.")
     if of_methods:
         notes.insert(0, f"Each training run counts once, and a verdict needs {MIN_RUNS} on both sides.")
     if len({one.settings["deterministic"] for results in runs.values() for one in results}) > 1:
         notes.append("Some acted deterministically and others sampled their actions.")
+    attributes = {one.settings.get("env_attributes") for results in runs.values() for one in results} - {None}
+    if len(attributes) > 1:
+        first, second, *_ = sorted(map(str, attributes))
+        notes.append(f"The environments may not be the same: one had {first}, and another {second}.")
     ordered = {row["name"]: runs[row["name"]] for row in rows}
     return Ranking(by, rows, ordered, of_methods, notes + _disagreement(ordered, by, of_methods, alpha))
 
@@ -111,18 +116,6 @@ def _gammas(runs: Mapping[str, Sequence[Record]]) -> set[float]:
     return {one.settings["gamma"] for results in runs.values() for one in results}
 
 
-def _one_for_each_run(name: str, results: Sequence[Record], notes: list[str]) -> list[Record]:
-    """Checkpoints of one run, and one result given twice, are not independent."""
-    latest: dict[Any, Record] = {}
-    for one in sorted(results, key=lambda one: one.settings["num_timesteps"]):
-        path = one.settings["name"] or ""
-        is_checkpoint = re.search(r"_\d+_steps(\.zip)?$", path)
-        latest[path[: is_checkpoint.start()] if is_checkpoint else id(one.metrics)] = one
-    if len(latest) < len(results):
-        notes.append(f"The {len(results)} results of {name} come from {len(latest)} runs. Each run's last was used.")
-    return list(latest.values())
-
-
 def _agent_row(results: Sequence[Record], by: str) -> dict[str, Any]:
     metrics = results[0].metrics
     numbers = {name: metrics.get(by + end) for name, end in (("mean", ""), ("low", "_low"), ("high", "_high"))}
@@ -132,6 +125,8 @@ def _agent_row(results: Sequence[Record], by: str) -> dict[str, Any]:
 def _method_row(results: Sequence[Record], by: str) -> dict[str, Any]:
     x = scores(results, by)
     low, high = interval(x) if len(x) >= MIN_RUNS else (None, None)
+    if by == "success_rate" and low is not None and high is not None:
+        low, high = max(low, 0.0), min(high, 1.0)
     return {"n": len(results), "mean": float(x.mean()) if len(x) else None, "low": low, "high": high}
 
 

@@ -1,5 +1,6 @@
 """What an environment's wrappers say of it, and how to begin a whole episode through them."""
 
+import inspect
 import types
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ class Traits(NamedTuple):
     :param has_lives: it ends an episode at each lost life
     :param is_watched: it draws its episodes or writes them down, which a copy would not
     :param seeds_slowly: each seeded reset loads a ROM again
+    :param attributes: where no id records its arguments, what may be them
     """
 
     label: str
@@ -37,6 +39,7 @@ class Traits(NamedTuple):
     has_lives: bool = False
     is_watched: bool = False
     seeds_slowly: bool = False
+    attributes: str = ""
 
     @property
     def is_known(self) -> bool:
@@ -77,7 +80,15 @@ def traits_of(env: gym.Env) -> Traits:
         is_watched=any(isinstance(one, RECORDERS) or vars(one).get("results_writer") for one in around)
         or getattr(base, "render_mode", None) == "human",
         seeds_slowly=type(base).__module__.startswith("ale_py."),
+        attributes="" if base.spec else _likely_arguments(base),
     )
+
+
+def _likely_arguments(env: gym.Env) -> str:
+    """Episodes may have changed some of them, so they are grounds for a warning and not for a refusal."""
+    names = sorted(set(inspect.signature(type(env).__init__).parameters) & vars(env).keys() - {"render_mode"})
+    values = {name: vars(env)[name] for name in names if "seed" not in name}
+    return ", ".join(f"{name}={value!r}" for name, value in values.items() if isinstance(value, int | float | str))
 
 
 def _brief(value: Any) -> str:

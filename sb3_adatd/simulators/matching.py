@@ -17,6 +17,11 @@ from sb3_adatd.simulators.normalisers import Statistics
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
 _ONE_RESET = 1.5
 
+_AS_TRAINED = (
+    "Use the environment that it was trained on, with its arguments and wrappers (in the command, --env-kwargs and "
+    "--wrapper)."
+)
+
 
 def merge_views(agent: Agent, given: View, notes: list[str]) -> View:
     """The agent's own wrappers win. Those of a given ``VecEnv`` stand in where it lacks some."""
@@ -131,8 +136,7 @@ def fit_view(
     if own.shape != action_space.shape or not _same_kind(own, action_space) or _other_bounds(own, action_space):
         raise InputError(
             f"The action spaces do not match: the agent acts in {_brief(own, True)}, but the environment takes "
-            f"{_brief(action_space, True)}. Use the environment that it was trained on, with the same arguments "
-            "(--env-kwargs) and wrappers (--wrapper)."
+            f"{_brief(action_space, True)}. {_AS_TRAINED}"
         )
     if view.depth == 1:
         notes += _bounds_warnings(fitted, wanted, raw)
@@ -193,7 +197,7 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> st
             return f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment."
         if view.first(Normalize) and ours == theirs:
             return "Its normalisation statistics belong to another environment."
-    return "Use the environment that it was trained on, with its arguments (--env-kwargs) and wrappers (--wrapper)."
+    return _AS_TRAINED
 
 
 def _brief(space: Any, with_bounds: bool = False) -> str:

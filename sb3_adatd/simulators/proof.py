@@ -97,7 +97,7 @@ def differences(one: Marks, other: Marks) -> set[str]:
 
 
 def carried_over(changed: set[str]) -> str | None:
-    return f"a seed does not fix {_name_one(changed)}" if changed else None
+    return f"a seed does not determine {_name_one(changed)}" if changed else None
 
 
 def _name_one(names: set[str]) -> str:

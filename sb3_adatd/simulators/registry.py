@@ -107,7 +107,9 @@ def import_modules(names: Sequence[str]) -> None:
         try:
             importlib.import_module(name)
         except ImportError as error:
-            raise InputError(f"Cannot import {name!r}: {error}. Install it, or add it to PYTHONPATH.") from error
+            is_file = name.endswith(".py") or "/" in name
+            cure = "Give its name with no folder or .py" if is_file else "Install it, or add it to PYTHONPATH"
+            raise InputError(f"Cannot import {name!r}: {error}. {cure}.") from error
 
 
 def successor(env_id: str) -> str | None:

@@ -129,7 +129,7 @@ class Chooser:
             pool = self._open(makers, self._size(makers, most, source.size), in_workers, self._stack)
             # During training, time matters more than pairing does.
             pool.takes_seeds, pool.seeds_once = True, self._is_learning and self._traits.seeds_slowly
-            reason = "it is one of Gymnasium's own, whose episodes a seed fixes"
+            reason = "it is one of Gymnasium's own, whose episodes a seed determines"
             return Way(pool, "many copies", reason, not pool.seeds_once)
         return self._prove(most, in_workers)
 
@@ -153,7 +153,7 @@ class Chooser:
                 pool.size = min(pool.size, self._size(makers, most, finding.size))
                 pool.takes_seeds = True
                 self._stack.push(trial.pop_all())
-                reason = "trials showed that nothing passes from one episode to the next"
+                reason = "short trials showed that nothing passes from one episode to the next"
                 return Way(pool, "many copies", reason, not finding.uses_globals, findings, self._trial)
 
         if finding.fault == _SHARED and self._is_learning and self._source.is_training:

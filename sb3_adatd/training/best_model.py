@@ -17,6 +17,7 @@ from sb3_adatd.archives import atomic_write, prepare_folder, read_members
 from sb3_adatd.errors import InputError
 from sb3_adatd.loading.note import NOTE, Note
 from sb3_adatd.scoring.record import Record
+from sb3_adatd.simulators.layers import Traits
 from sb3_adatd.simulators.opening import normalisers_of
 
 
@@ -34,10 +35,11 @@ class BestModel:
 
     Two files cannot be replaced in one step, so the zip holds the statistics too, and ``load_agent`` reads those.
 
-    :param env: the environment's name; a score from another is no bar to beat
+    :param env: a score from another environment is no bar to beat
+    :param is_resumed: the model has trained before. An argument may then differ, such as a log's name, in one task
     """
 
-    def __init__(self, folder: str | os.PathLike[str], env: str) -> None:
+    def __init__(self, folder: str | os.PathLike[str], env: Traits, is_resumed: bool) -> None:
         self._path = Path(folder).expanduser() / "best_model.zip"
         self._statistics = self._path.with_name("best_model_vecnormalize.pkl")
         prepare_folder(self._path.parent)
@@ -45,9 +47,16 @@ class BestModel:
         if self._is_inherited:
             try:
                 note = Note.read(read_members(self._path, "a model", (NOTE,)).get(NOTE, b""), self._path)
-                self._bar = note.mean_reward if note.env == env else -math.inf
+                is_same = note.env == env.label and (is_resumed or note.env_details in (None, env.details))
+                self._bar = note.mean_reward if is_same else -math.inf
             except InputError:
                 pass
+        if self._bar > -math.inf and not is_resumed:
+            warnings.warn(
+                f"{self._path} is from an earlier run, and will be replaced only by a model that beats its "
+                f"{self._bar:.4g}. For a new experiment, use a new best_model_save_path.",
+                stacklevel=2,
+            )
 
     def candidate(self, model: BaseAlgorithm, agent: Agent, result: Record) -> Candidate | None:
         """The model as it stands, if its result is better than the file's."""
@@ -55,7 +64,10 @@ class BestModel:
             return None
         model.save(content := _Kept())
         with zipfile.ZipFile(content, "a") as archive:
-            archive.writestr(NOTE, Note(score, result.settings["env"], agent.view, normalisers_of(agent)).as_bytes())
+            note = Note(
+                score, result.settings["env"], agent.view, normalisers_of(agent), result.settings["env_details"]
+            )
+            archive.writestr(NOTE, note.as_bytes())
         normalizer = model.get_vec_normalize_env()
         return Candidate(score, content.getvalue(), None if normalizer is None else pickle.dumps(normalizer))
 
@@ -76,7 +88,7 @@ class BestModel:
     def explain_if_unbeaten(self) -> None:
         if self._is_inherited and self._bar > -math.inf:
             warnings.warn(
-                f"{self._path} was kept: an earlier run scored {self._bar:.4g}, and this one less.", stacklevel=2
+                f"{self._path} was kept: an earlier run scored {self._bar:.4g}, and this one no more.", stacklevel=2
             )
 
     def _set_aside(self) -> None:

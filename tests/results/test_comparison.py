@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
+from stable_baselines3 import PPO
 
-from sb3_adatd import Evaluation, InputError, compare
+from sb3_adatd import Evaluation, InputError, compare, evaluate
 from sb3_adatd.cli import main
+from sb3_adatd.envs import RandomMDP
 from sb3_adatd.scoring.intervals import interval
 
 RNG = np.random.default_rng(0)
@@ -112,3 +114,45 @@ def test_results_of_version_1_are_compared_unpaired():
     comparison = compare({"one": paths[0], "other": Evaluation.load(paths[1])})
     assert comparison.rows[1]["verdict"] == "within noise"
     assert "not paired" in str(comparison)
+
+
+@pytest.mark.parametrize(
+    ("files", "n_runs"),
+    [
+        ({"a.zip": "1", "./a.zip": "1", "b.zip": "2"}, 2),
+        ({"0/rl_model_10_steps.zip": "1", "0/rl_model_20_steps.zip": "2", "0/final.zip": "3", "1/final.zip": "4"}, 2),
+        ({"0/best_model.zip": "1", "0/final.zip": "2", "1/best_model.zip": "3"}, 2),
+        ({"s0_10_steps.zip": "1", "s1_10_steps.zip": "2", "s2_10_steps.zip": "3"}, 3),
+        ({"seed0.zip": "1", "seed1.zip": "2", "seed2.zip": None, "seed3.zip": None}, 4),
+    ],
+)
+def test_the_files_of_one_training_run_count_once(scored, files, n_runs):
+    results = [scored(LUCK + k, name=name, weights=weights) for k, (name, weights) in enumerate(files.items())]
+    assert compare({"method": results}).rows[0]["n"] == n_runs
+
+
+def test_evaluating_a_file_again_adds_no_run(ppo_file, capsys):
+    for seed in "012":
+        flags = ["--env", "CartPole-v1", "--n-steps", "300", "--seed", seed, "--output", "out"]
+        assert main(["evaluate", str(ppo_file), *flags]) == 0
+    assert len(list(Path("out").glob("*.zip"))) == 3
+    assert compare(["out"]).rows[0]["n"] == 1
+
+
+def test_a_list_of_one_agents_results_or_of_several_algorithms_is_pointed_out(scored):
+    assert "same weights" in str(compare([[scored(LUCK), scored(NOISE)]]))
+    assert "same weights" not in str(compare([[scored(LUCK), scored(NOISE, weights="other")]]))
+    assert "mixes A2C and PPO" in str(compare([[scored(LUCK), scored(NOISE, algo="A2C")]]))
+
+
+def test_environments_with_no_id_are_told_apart_by_their_attributes():
+    model = PPO("MlpPolicy", RandomMDP(), seed=0)
+    short, again, long = (evaluate(model, RandomMDP(episode_length=n), n_steps=200) for n in (10, 10, 20))
+    assert "episode_length=10, and another episode_length=20" in compare([short, long]).warnings[-1]
+    assert "may not be the same" not in str(compare([short, again]))
+
+
+def test_a_methods_success_rate_has_an_interval_between_0_and_1(result):
+    runs = [dataclasses.replace(result, metrics=result.metrics | {"success_rate": x}) for x in (0, 0.5, 1)]
+    (row,) = compare([runs], by="success_rate").rows
+    assert (row["low"], row["high"]) == (0, 1)

@@ -44,3 +44,10 @@ def test_the_accuracy_benchmark_builds_its_own_true_values():
     (row,) = [line.split(" | ") for line in out.splitlines() if "CartPole" in line]
     spread, rmse = float(row[1]), float(row[2])
     assert rmse < 0.3 * spread
+
+
+def test_the_worked_example_draws_the_figures_that_its_page_shows():
+    out = run("diagnose_run.py", "--output", "out", "--seeds", "1", "--timesteps", "20", "--jobs", "1")
+    shown = {path.name for path in (SCRIPTS.parent / "docs" / "images").glob("diagnose_*.png")}
+    assert {path.name for path in Path("out").glob("*.png")} == shown
+    assert "cannot tell" in out

@@ -78,7 +78,7 @@ def test_a_failed_write_leaves_the_previous_pair_and_training_goes_on(monkeypatc
     monkeypatch.setattr(os, "fsync", sync)
     with pytest.warns(UserWarning) as caught:
         with_bias(5).learn(16, PolicyEvaluator(n_steps=50, best_model_save_path="best"))
-    assert "No space left" in str(caught[0].message)
+    assert any("No space left" in str(one.message) for one in caught)
     assert {path: path.read_bytes() for path in Path("best").iterdir()} == before
 
 
@@ -86,3 +86,12 @@ def test_a_failed_write_leaves_the_previous_pair_and_training_goes_on(monkeypatc
 def test_a_new_best_can_stop_training(background, stops_at):
     callback = watcher(callback_on_new_best=StopTrainingOnRewardThreshold(10), background=background)
     assert with_bias(5).learn(160, callback).num_timesteps == stops_at
+
+
+def test_a_score_under_other_arguments_is_no_bar_to_a_new_run():
+    for limit in (8, 4):  # the pole cannot fall so soon, so the limit is the score
+        env = make_vec_env("CartPole-v1", env_kwargs={"max_episode_steps": limit})
+        PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
+    assert Path("best/earlier_1_best_model.zip").exists()
+    with pytest.warns(UserWarning, match="only by a model that beats its 4"):
+        PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
