@@ -8,3 +8,4 @@ if __name__ == "__main__":
     for_users = project[project.index("\ndependencies = ") : project.index("\ndev = ")]
     for name, lowest in re.findall(r'"([\w-]+)>=([\d.]+)', for_users):
         print(f"{name}=={lowest}")
+    print("ale-py==0.10.1")  # for the tests; the newest does not register its games with Gymnasium 1.0

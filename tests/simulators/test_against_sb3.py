@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
@@ -17,6 +18,8 @@ KINDS = [
     *(h.Plain, h.OwnGenerator, h.SeededGenerator, h.GlobalGenerator, h.ModulesGenerator, h.Table, h.Rewinding),
     *(h.RewindingLate, h.Maze, h.Curriculum, h.Ranked, h.Locked, h.Connected),
 ]
+# In Gymnasium 1.0 it takes only an environment that was made from an id.
+TimeAware = wrappers.FlattenObservation if gym.__version__.startswith("1.0") else wrappers.TimeAwareObservation
 WRAPPERS = [
     lambda env: env,
     Monitor,
@@ -24,7 +27,7 @@ WRAPPERS = [
     lambda env: Monitor(wrappers.TransformReward(Monitor(env), lambda reward: 2 * reward)),
     lambda env: wrappers.TransformReward(Monitor(env), np.sign),
     lambda env: wrappers.NormalizeReward(wrappers.NormalizeObservation(Monitor(env))),
-    lambda env: wrappers.TimeAwareObservation(wrappers.TimeLimit(env, 20)),
+    lambda env: TimeAware(wrappers.TimeLimit(env, 20)),
 ]
 STACKS = [
     lambda venv: venv,
