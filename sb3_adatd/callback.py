@@ -51,8 +51,8 @@ class PolicyEvaluator(EventCallback):
         of the training environment
     :param critic: the critic to fit, as in ``evaluate``, but the default is the lighter ``"fast"``
     :param eval_freq: evaluate every so many calls of the callback, whatever it costs. One call is one step of all the
-        training environments. ``None`` spreads up to ten evaluations
-        over the run, at least 10,000 timesteps apart. The final policy is evaluated either way
+        training environments. ``None`` spreads up to ten evaluations over the run, at least 10,000 timesteps apart.
+        The final policy is evaluated either way
     :param n_steps: the budget of environment steps for each evaluation. ``None`` means 10,000, or fewer to keep to
         ``max_overhead``
     :param gamma: the discount; ``None`` takes the model's

@@ -12,6 +12,8 @@ from sb3_adatd.cli.arguments import make_parser
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "reference.md"
 _FIRST = ("PolicyEvaluator", "evaluate", "Evaluation", "load_agent", "compare", "Comparison", "read_history")
+#: A user never builds these, so their arguments are listed as attributes.
+_RETURNED = ("Evaluation", "Comparison", "LoadedAgent")
 _INTRODUCTION = """\
 # Reference
 
@@ -35,7 +37,7 @@ def reference() -> str:
     for name in names:
         blocks += _public(package[name].final_target)
         if name == "load_agent":
-            blocks += _public(package["agents.agent.LoadedAgent"], is_returned=True)
+            blocks += _public(package["agents.agent.LoadedAgent"])
     blocks += ["## The paper's environments", "Import these from `sb3_adatd.envs`."]
     blocks += [block for name in package["envs"].exports for block in _public(package[f"envs.{name}"].final_target)]
     blocks += ["## The command", *_commands(make_parser())]
@@ -89,9 +91,8 @@ def _arguments(thing: Any) -> str:
     return _table(("Argument", "Default", "Meaning"), rows)
 
 
-def _public(thing: Any, is_returned: bool = False) -> Iterator[str]:
-    """:param is_returned: a user never builds it, so its arguments are listed as attributes"""
-    is_returned = is_returned or thing.name in ("Evaluation", "Comparison")
+def _public(thing: Any) -> Iterator[str]:
+    is_returned = thing.name in _RETURNED
     yield f"### {thing.name}"
     if not is_returned and _listed(thing, "parameters"):
         yield f"`{_signature(thing, with_defaults=False)}`"

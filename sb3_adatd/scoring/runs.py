@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from ntpath import dirname  # which knows both separators, since results travel between systems
 from typing import Any
 
 from sb3_adatd.scoring.record import Record
@@ -40,12 +41,9 @@ def _run(result: Record, paths: list[str], series: set[str]) -> Any:
         return id(result)
     if _CHECKPOINT.search(path):
         return _CHECKPOINT.sub("", path)
-    if len(beside := [one for one in series if _folder(one) == _folder(path)]) == 1:
+    folder = dirname(path)
+    if len(beside := [one for one in series if dirname(one) == folder]) == 1:
         return beside[0]
-    pair = [one for one in paths if _folder(one) == _folder(path)]
+    pair = [one for one in paths if dirname(one) == folder]
     has_best = sum(one.endswith("best_model.zip") for one in pair) == 1
-    return (_folder(path),) if len(pair) == 2 and has_best else id(result)
-
-
-def _folder(path: str) -> str:
-    return re.sub(r"[^/\\]*$", "", path)
+    return (folder,) if len(pair) == 2 and has_best else id(result)

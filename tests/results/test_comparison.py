@@ -131,7 +131,7 @@ def test_the_files_of_one_training_run_count_once(scored, files, n_runs):
     assert compare({"method": results}).rows[0]["n"] == n_runs
 
 
-def test_evaluating_a_file_again_adds_no_run(ppo_file, capsys):
+def test_evaluating_a_file_again_adds_no_run(ppo_file):
     for seed in "012":
         flags = ["--env", "CartPole-v1", "--n-steps", "300", "--seed", seed, "--output", "out"]
         assert main(["evaluate", str(ppo_file), *flags]) == 0

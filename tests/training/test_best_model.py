@@ -78,7 +78,8 @@ def test_a_failed_write_leaves_the_previous_pair_and_training_goes_on(monkeypatc
     monkeypatch.setattr(os, "fsync", sync)
     with pytest.warns(UserWarning) as caught:
         with_bias(5).learn(16, PolicyEvaluator(n_steps=50, best_model_save_path="best"))
-    assert any("No space left" in str(one.message) for one in caught)
+    assert "from an earlier run" in str(caught[0].message)
+    assert "No space left" in str(caught[1].message)
     assert {path: path.read_bytes() for path in Path("best").iterdir()} == before
 
 
