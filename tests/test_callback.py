@@ -251,3 +251,11 @@ def test_an_own_predict_that_explores_leaves_training_its_random_actions():
     evaluator = PolicyEvaluator(eval_freq=50, n_steps=100, deterministic=False)
     assert np.array_equal(actions(evaluator), actions(None))
     assert evaluator.last_evaluation is not None
+
+
+def test_one_episode_of_one_step_is_logged_and_can_be_the_best():
+    callback = PolicyEvaluator(n_eval_episodes=1, log_path="history", best_model_save_path="best")
+    small_ppo(Countdown(1, 3.0), tensorboard_log="tb").learn(64, callback)
+    assert curve("tb/PPO_1", "adatd/mean_reward") == [(64, 3)]
+    assert timesteps() == [64]
+    assert Path("best/best_model.zip").exists()

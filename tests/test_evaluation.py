@@ -15,7 +15,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from sb3_adatd import TD, InputError, LinearCritic, evaluate
+from sb3_adatd import TD, Evaluation, InputError, LinearCritic, evaluate
 from sb3_adatd.envs import RandomMDP
 from tests.simulators.homemade import Opaque
 from tests.toys import QUICK, Countdown, Echo, Endless
@@ -194,12 +194,27 @@ class Reporting(Countdown):
 
 
 @pytest.mark.parametrize("n", [1, 7, 300])
-@pytest.mark.parametrize("env", [None, make_vec_env(Countdown, 3), Opaque(make_vec_env(Countdown, 3))])
-def test_exactly_the_episodes_that_were_asked_for_are_finished(n, env):
+@pytest.mark.parametrize("wrap", [lambda venv: None, lambda venv: venv, Opaque])
+def test_exactly_the_episodes_that_were_asked_for_are_finished(n, wrap):
+    env = wrap(make_vec_env(Countdown, 3))
     result = evaluate(PPO("MlpPolicy", Countdown()), env, critic=QUICK, n_steps=10, n_eval_episodes=n, seed=1)
     assert result.metrics["n_episodes"] == len(result.episode_rewards) == n
     assert np.array_equal(result.episode_rewards, result.episode_lengths)
     assert result.metrics["mean_reward"] == pytest.approx(4.5, abs=9 / n**0.5)
+
+
+@pytest.mark.parametrize("critic", ["auto", "fast", "tile", "trees", "rbf", "mlp"])
+@pytest.mark.parametrize(
+    ("make", "reward", "value"), [(lambda: Countdown(1, 3.0), 3, 3), (lambda: TimeLimit(Endless(), 1), 1, 1 / 0.1)]
+)
+def test_one_episode_of_one_step_gives_its_reward_and_no_score_of_the_critic(critic, make, reward, value):
+    evaluate(PPO("MlpPolicy", make(), gamma=0.9), critic=critic, n_eval_episodes=1).save("one.zip")
+    result = Evaluation.load("one.zip")
+    assert (result.metrics["mean_reward"], result.metrics["value"]) == pytest.approx((reward, value))
+    for key in ("rmsbe", "return_rmse", "explained_variance"):
+        assert key not in result.metrics
+        assert "a single step" in result.omitted[key]
+    assert "a single step" in str(result)
 
 
 def test_a_quota_of_episodes_that_never_end_is_refused(monkeypatch):

@@ -26,6 +26,8 @@ from sb3_adatd._collector import collector_paused
 from sb3_adatd.reports.terminal import file_name
 from sb3_adatd.scoring.record import Record
 
+_MARK = "adatd/runtime_msbe"  # by its value a point is known to be logged already
+
 
 def scalars(result: Record) -> dict[str, float]:
     return {f"adatd/{key}": value for key, value in result.metrics.items()}
@@ -67,7 +69,8 @@ def write_curve(folder: Path, results: Sequence[tuple[Record, dict[str, bytes]]]
         runs.setdefault(run, {})[settings["num_timesteps"]] = result, pngs
     for run, points in runs.items():
         logged = _logged(run)
-        if not (steps := [s for s in sorted(points) if (s, np.float32(points[s][0].metrics["rmsbe"])) not in logged]):
+        marks = {step: np.float32(scalars(result).get(_MARK, np.nan)) for step, (result, _) in points.items()}
+        if not (steps := [step for step in sorted(points) if (step, marks[step]) not in logged]):
             continue
         with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
             for step in steps:
@@ -79,7 +82,7 @@ def _logged(run: Path) -> list[tuple[int, float]]:
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
     events = (event for file in run.glob("*tfevents*.adatd") for event in LegacyEventFileLoader(str(file)).Load())
-    return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == "adatd/rmsbe"]
+    return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == _MARK]
 
 
 def _histogram(samples: np.ndarray) -> HistogramProto:

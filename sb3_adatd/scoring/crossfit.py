@@ -32,6 +32,11 @@ class CrossFit:
     critics: list[Any]
     runtime_msbe: float
 
+    @property
+    def is_held_out(self) -> bool:
+        """A lone step leaves nothing else to learn from. Its ``values`` are 0, and say nothing of the critics."""
+        return len(self.data) >= N_FOLDS
+
 
 def final_critic(critic: Any, fit: CrossFit, refit: bool) -> Blend:
     """
@@ -58,14 +63,15 @@ def _one_thread() -> Any:
 
 
 def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
-    if len(transitions) < N_FOLDS:
-        raise InputError("Too few steps to fit a critic on some and score it on others. Raise n_steps.")
     if critic.gamma == 1 and not transitions.terminated.any():
         raise InputError("With gamma=1 the value is not finite, since no episode terminated. Use a gamma below 1.")
     data, folds = split_episodes(transitions, N_FOLDS)
-    values, next_values = np.empty((2, len(data)))
+    values, next_values = np.zeros((2, len(data)))
     critics, squares = [], 0.0
     with _one_thread():
+        if len(data) < N_FOLDS:
+            only = copy.deepcopy(critic).fit(data)
+            return CrossFit(data, critic.gamma, folds, values, next_values, [only] * N_FOLDS, only.td_errors_[0] ** 2)
         for fold in range(N_FOLDS):
             held = folds == fold
             critics.append(fitted := copy.deepcopy(critic).fit(data[~held]))

@@ -96,6 +96,10 @@ def _score_critic(found: Findings, fit: CrossFit, returns: Returns, scored: np.n
             f"Episodes are cut short for this γ: {tail_weight:.0%} of a typical return is the critic's guess at "
             "what would have followed. Use a lower gamma or a longer time limit."
         )
+    if not fit.is_held_out:
+        del found.metrics["rmsbe"]
+        found.omit("rmsbe return_rmse explained_variance", "a single step cannot both teach a critic and test it")
+        return
     if not scored.any():
         found.omit("return_rmse explained_variance", "every return rests mostly on a guess past the time limit")
         return

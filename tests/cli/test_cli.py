@@ -13,7 +13,7 @@ from stable_baselines3 import DQN, PPO, SAC
 
 from sb3_adatd import Evaluation
 from sb3_adatd.cli import main
-from tests.toys import curve
+from tests.toys import Countdown, curve
 
 QUICK = ["--env", "CartPole-v1", "--n-steps", "400"]
 
@@ -107,6 +107,14 @@ def test_checkpoints_become_one_curve_and_a_second_run_skips_them(run, checkpoin
     shutil.copy(checkpoints / "model_64_steps.zip", checkpoints / "model_192_steps.zip")
     assert "Skipping 2 of 3" in run(*command)[2]
     assert "Skipping" not in run(checkpoints / "model_64_steps", *command[1:], "--seed", 1)[2]
+
+
+def test_a_point_with_no_rmsbe_is_logged_once(run):
+    PPO("MlpPolicy", Countdown(1)).save("model")
+    command = ["model", "--env", "Countdown-v0", "--env-kwargs", "length:1", "--n-eval-episodes", 1, "--seed", 0]
+    for _ in range(2):
+        assert run(*command, "--tensorboard-log", "tb")[0] == 0
+    assert curve("tb", "adatd/mean_reward") == [(0, 1)]
 
 
 def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run, checkpoints):
