@@ -9,14 +9,15 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_adatd.agents.agent import Agent, LoadedAgent, agent_from
-from sb3_adatd.agents.view import PLAIN, Normalize, Stack, View
+from sb3_adatd.agents.view import Normalize, Stack, View
 from sb3_adatd.errors import InputError, check_count
 from sb3_adatd.loading import paths
+from sb3_adatd.loading.contact_forces import as_trained
 from sb3_adatd.loading.saved_model import SavedModel
 from sb3_adatd.loading.statistics import find_statistics, read_statistics
 from sb3_adatd.loading.wrappers import named_by_user
 from sb3_adatd.loading.zoo import ZooRun, run_of
-from sb3_adatd.simulators.registry import Recipe, ZeroContactForces, check_id, import_modules, successor, wrapped
+from sb3_adatd.simulators.registry import Recipe, check_id, import_modules, successor, wrapped
 
 
 def load_agent(
@@ -64,7 +65,7 @@ def load_agent(
         normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
         depth = frame_stack or (zoo and zoo.frame_stack()) or agent.view.depth
         agent.view = View([*([normalize] if normalize else []), *([Stack(depth, {})] if depth > 1 else [])])
-    env = _environment(agent, env, dict(env_kwargs or {}), imports, zoo, trust)
+    env = _environment(agent, attributes, env, dict(env_kwargs or {}), imports, zoo, trust)
     return LoadedAgent(name, policy, agent.gamma, agent.num_timesteps, env, agent.name, agent)
 
 
@@ -83,7 +84,13 @@ def _statistics(
 
 
 def _environment(
-    agent: Agent, env: Any, kwargs: dict[str, Any], imports: list[str], zoo: ZooRun | None, trust: bool
+    agent: Agent,
+    attributes: dict[str, Any],
+    env: Any,
+    kwargs: dict[str, Any],
+    imports: list[str],
+    zoo: ZooRun | None,
+    trust: bool,
 ) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
@@ -96,7 +103,9 @@ def _environment(
     if zoo is None:
         if env is None and kwargs:
             raise InputError("Environment arguments need an environment. Pass --env ID (env= in Python).")
-        return None if env is None else _checked(_as_trained(Recipe(env, kwargs, agent.wrappers, imports), agent), [])
+        if env is None:
+            return None
+        return _checked(as_trained(Recipe(env, kwargs, agent.wrappers, imports), agent, attributes), [])
 
     if trust:
         imports = [*imports, *zoo.packages]
@@ -107,25 +116,7 @@ def _environment(
     if env is None and (later := successor(recipe.env_id)):
         recipe.warnings = [f"{recipe.env_id} is retired, so its successor {later} was used. Returns may differ."]
         recipe.env_id = later
-    return _checked(_as_trained(recipe, agent), zoo.packages)
-
-
-def _as_trained(recipe: Recipe, agent: Agent) -> Recipe:
-    """Ant-v4 leaves out the contact forces that Ant-v3 had. The published agents only ever saw zeros there."""
-    width = (agent.policy.observation_space.shape or (0,))[0] // agent.view.depth
-    if recipe.env_id != "Ant-v4" or "use_contact_forces" in recipe.kwargs or not 111 <= width < 120:
-        return recipe
-    normalize = agent.view.first(Normalize)
-    if normalize and PLAIN in normalize.std and normalize.std[PLAIN][29:111].max() > 1e-2:
-        recipe.kwargs["use_contact_forces"] = True
-        return recipe
-    recipe.wrappers = [(ZeroContactForces, {}), *recipe.wrappers]
-    recipe.warnings = [
-        *recipe.warnings,
-        "The agent was shown zeros for the contact forces, as under Ant-v3. If it was trained with real ones, pass "
-        "--env-kwargs use_contact_forces=True.",
-    ]
-    return recipe
+    return _checked(as_trained(recipe, agent, attributes, zoo.trained_on), zoo.packages)
 
 
 def _checked(recipe: Recipe, packages: list[str]) -> Recipe:

@@ -78,15 +78,19 @@ def wrapped(env: gym.Env, wrappers: Sequence[Wrapping]) -> gym.Env:
 
 
 class ZeroContactForces(gym.ObservationWrapper):
-    """Ant-v4 as agents saw Ant-v3, whose simulator reported every contact force as zero."""
+    """
+    End each observation with contact forces of zero, as mujoco-py did.
 
-    def __init__(self, env: gym.Env) -> None:
+    :param overwrite: the observation already ends with forces
+    """
+
+    def __init__(self, env: gym.Env, overwrite: bool = False) -> None:
         super().__init__(env)
-        width = gym.spaces.flatdim(env.observation_space) + _N_CONTACT_FORCES
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (width,), np.float64)
+        self._kept = gym.spaces.flatdim(env.observation_space) - overwrite * _N_CONTACT_FORCES
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (self._kept + _N_CONTACT_FORCES,), np.float64)
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
-        return np.concatenate([observation, np.zeros(_N_CONTACT_FORCES)])
+        return np.concatenate([observation[: self._kept], np.zeros(_N_CONTACT_FORCES)])
 
 
 def import_installed(name: str) -> Any:

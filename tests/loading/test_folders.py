@@ -69,18 +69,6 @@ def test_the_successor_is_the_nearest_version(old, new):
     assert successor(new) is None
 
 
-def test_an_agent_of_ant_v3_is_shown_zeros_for_the_contact_forces(monkeypatch):
-    def ant(width):
-        return Countdown(observation_space=spaces.Box(-np.inf, np.inf, (width,)), action_space=spaces.Box(-200, 200))
-
-    for name in ("Ant-v2", "Ant-v3"):
-        monkeypatch.delitem(gym.registry, name)
-    monkeypatch.setitem(gym.registry, "Ant-v4", gym.envs.registration.EnvSpec("Ant-v4", lambda: ant(27)))
-    adder(ant(111), 0).save("model")
-    env = load_agent(zoo_run("model.zip", "", "Ant-v3")).env()
-    assert np.array_equal(env.reset()[0] > 0, np.arange(111) < 27)
-
-
 @pytest.mark.parametrize(
     ("env", "modules", "cure"),
     [
