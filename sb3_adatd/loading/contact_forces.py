@@ -32,13 +32,13 @@ def as_trained(recipe: Recipe, agent: Agent, attributes: Mapping[str, Any], trai
     width = (agent.policy.observation_space.shape or (0,))[0] // agent.view.depth
     is_whole = 0 <= width - columns.stop <= _MAX_ADDED
     real = _saw_forces(agent, attributes, columns) if is_whole else None
-    if recipe.env_id != "Ant-v4":
-        if real is False or (real is None and re.search(r"-v[23]$", trained_on)):
-            _show_zeros(recipe, "an environment of your own in Python", overwrite=True)
-    elif real:
-        recipe.kwargs["use_contact_forces"] = True
-    elif is_whole:
-        _show_zeros(recipe, "--env-kwargs use_contact_forces=True")
+    if recipe.env_id == "Ant-v4":
+        if real:
+            recipe.kwargs["use_contact_forces"] = True
+        elif is_whole:
+            _show_zeros(recipe, "--env-kwargs use_contact_forces=True")
+    elif real is False or (real is None and re.search(r"-v[23]$", trained_on)):
+        _show_zeros(recipe, "an environment of your own in Python", overwrite=True)
     return recipe
 
 

@@ -56,6 +56,12 @@ def test_a_run_of_an_old_version_has_zeros_unless_its_last_observation_has_force
     assert n_zeros_shown(load_agent(zoo_run("model.zip", "", env_id)), width) == n_zeros
 
 
+def test_an_agent_of_ant_v3_with_no_last_observation_is_shown_zeros():
+    adder(Robot(111), 0).save("model")
+    env = load_agent(zoo_run("model.zip", "", "Ant-v3")).env()
+    assert np.array_equal(env.reset()[0] > 0, np.arange(111) < 27)
+
+
 @pytest.mark.parametrize("n_zeros", [0, N_FORCES])
 @pytest.mark.parametrize("name", ["Ant", "Humanoid"])
 def test_the_statistics_of_a_plain_zip_tell_which_it_had(name, n_zeros):
