@@ -1,0 +1,1 @@
+"""Why an agent does not learn: one check for each common mistake, on arrays."""
