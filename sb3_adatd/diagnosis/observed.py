@@ -62,6 +62,7 @@ class Observed:
     :param frame_stack: how many frames the policy sees
     :param finite_horizon: the user has said that a time limit is the end of the task
     :param is_training: these are the steps of training itself, by a policy that explored and changed
+    :param has_time_feature: a ``TimeFeatureWrapper`` adds a clock to the observation; ``None`` if that is not known
     """
 
     transitions: Transitions
@@ -89,3 +90,4 @@ class Observed:
     finite_horizon: bool = False
     is_training: bool = False
     seed: int = 0
+    has_time_feature: bool | None = None
