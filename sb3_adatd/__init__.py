@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from sb3_adatd.callback import PolicyEvaluator
     from sb3_adatd.critics.linear import LinearCritic
     from sb3_adatd.critics.mlp import MLPCritic
+    from sb3_adatd.episodes import Episode, Trajectory
     from sb3_adatd.errors import DivergenceError, InputError
     from sb3_adatd.evaluation import evaluate
     from sb3_adatd.features.tiles import TileCoder
+    from sb3_adatd.findings import Finding
     from sb3_adatd.loading.agent import load_agent
     from sb3_adatd.results.comparison import Comparison, compare
     from sb3_adatd.results.evaluation import Evaluation
@@ -30,12 +32,15 @@ __all__ = [
     "AdaTD",
     "Comparison",
     "DivergenceError",
+    "Episode",
     "Evaluation",
+    "Finding",
     "InputError",
     "LinearCritic",
     "MLPCritic",
     "PolicyEvaluator",
     "TileCoder",
+    "Trajectory",
     "Transitions",
     "compare",
     "evaluate",
@@ -49,6 +54,8 @@ _MODULES = {
     "callback": ("PolicyEvaluator",),
     "critics.linear": ("LinearCritic",),
     "critics.mlp": ("MLPCritic",),
+    "episodes": ("Episode", "Trajectory"),
+    "findings": ("Finding",),
     "errors": ("DivergenceError", "InputError"),
     "evaluation": ("evaluate",),
     "features.tiles": ("TileCoder",),

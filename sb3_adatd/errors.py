@@ -13,6 +13,10 @@ class MissingFileError(InputError, FileNotFoundError):
     """A path that leads nowhere."""
 
 
+class CopyError(Exception):
+    """Something cannot exist twice, or cannot be sent to another process. The message says what."""
+
+
 class DivergenceError(InputError, FloatingPointError):
     """A critic whose values grew without bound."""
 
@@ -39,6 +43,14 @@ def check_count(name: str, value: object, low: int = 1) -> None:
     """Require a whole number of at least ``low``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
         raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def as_count(name: str, value: Any, low: int = 1) -> int:
+    """A whole number of at least ``low``, which may be written as ``1e4``."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    check_count(name, value, low)
+    return int(value)
 
 
 def as_number(value: Any) -> Any:

@@ -1,40 +1,77 @@
 """What a collection of rollouts hands to the mathematics."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from sb3_adatd.transitions import Transitions
+from sb3_adatd.episodes import Episode, Trajectory
+from sb3_adatd.findings import Finding
+from sb3_adatd.transitions import Transitions, episode_bounds
 
-SUCCESS = "is_success"
+
+class Seats(NamedTuple):
+    """
+    Where and when each episode of a ``VecEnv`` began, by its number.
+
+    :param is_opaque: the slots are not known to be separate environments
+    """
+
+    slots: np.ndarray
+    times: np.ndarray
+    n_slots: int
+    is_opaque: bool
 
 
-@dataclass
+class AgentValues(NamedTuple):
+    """
+    The agent's own critic for each row, in raw reward units.
+
+    :param next_values: what it expects of the state that followed, with any entropy bonus; NaN where it was not asked
+    :param entropy_bonus: the bonus that it expects on top of each reward
+    """
+
+    values: np.ndarray
+    next_values: np.ndarray
+    entropy_bonus: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Experience:
     """
+    A *stretch* is what ``episode_bounds`` takes for an episode. Under a ``Monitor``, an episode may be several lives.
+
     :param transitions: episodes in the order in which they began, observed as the critic sees them
-    :param from_start: for each episode, whether its first row is a start state, and not that of a later life
-    :param scores: the undiscounted return and the length of each finished episode, shape (n, 2)
-    :param numbers: which episodes those are, counted from 0 in the order of their seeds
-    :param endings: what was asked for of the last ``info`` of each
+    :param from_start: for each stretch, whether its first row is a start state, and not that of a later life
+    :param finished: for each stretch, whether the environment ended it, and not the step budget
+    :param stretch_numbers: for each stretch, the number of its episode, counted from 0 in the order of their seeds
+    :param episodes: those that finished
+    :param numbers: their numbers
     :param n_cut: how many episodes the step budget left unfinished
     :param n_steps: the environment steps that were taken
-    :param resets: start states from extra resets
-    :param agent_values: the agent's own critic for each row, in raw reward units
-    :param entropy_bonus: the bonus that this critic expects on top of each reward, in the same units
+    :param actions: what the environment was given at each row
+    :param extra_starts: start states from resets that began no episode
     :param in_turn: each episode may depend on the one before it
     """
 
     transitions: Transitions
     from_start: np.ndarray
-    scores: np.ndarray
+    finished: np.ndarray
+    stretch_numbers: np.ndarray
+    episodes: list[Episode]
     numbers: np.ndarray
-    endings: list[dict[str, Any]]
     n_cut: int
     n_steps: int
-    resets: np.ndarray | None = None
-    agent_values: np.ndarray | None = None
-    entropy_bonus: np.ndarray | None = None
+    actions: np.ndarray | None = None
+    trajectories: dict[str, Trajectory] = field(default_factory=dict)
+    extra_starts: np.ndarray | None = None
+    agent: AgentValues | None = None
+    seats: Seats | None = None
     in_turn: bool = False
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def rows_of(self, episode: int) -> slice:
+        """:param episode: its place in ``episodes``"""
+        starts, stops = episode_bounds(self.transitions)
+        stretches = np.flatnonzero(self.stretch_numbers == self.numbers[episode])
+        return slice(starts[stretches[0]], stops[stretches[-1]])

@@ -79,18 +79,22 @@ def cut_at(data: Transitions, stops: np.ndarray) -> Transitions:
     return Transitions(data.obs, data.rewards, data.next_obs, data.terminated, truncated)
 
 
-def split_episodes(data: Transitions, n_folds: int) -> tuple[Transitions, np.ndarray]:
+def split_episodes(data: Transitions, n_folds: int, groups: np.ndarray | None = None) -> tuple[Transitions, np.ndarray]:
     """
     Deal whole episodes to folds in turn, so that an episode's fold says nothing of how it went.
 
     Only where there are fewer episodes than folds are they first cut into pieces.
 
+    :param groups: a label for each episode. Those of one label go to one fold, if there are labels enough
     :return: the transitions with every episode closed, and the fold of each row
     """
     stops = episode_bounds(data)[1]
     if len(stops) < n_folds:
         stops = np.union1d(stops, np.ceil(np.arange(1, n_folds) * len(data) / n_folds).astype(int))
-    folds = np.repeat(np.arange(len(stops)) % n_folds, np.diff(stops, prepend=0))
+    turns = np.arange(len(stops))
+    if groups is not None and len(np.unique(groups)) >= n_folds:
+        turns = np.unique(groups, return_inverse=True)[1]
+    folds = np.repeat(turns % n_folds, np.diff(stops, prepend=0))
     return cut_at(data, stops), folds
 
 

@@ -1,5 +1,6 @@
 """Run a frozen policy on any subset of environments, and read its own critic on the way."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from gymnasium import spaces
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
 from sb3_adatd.agents.agent import Agent, Family, is_plain_categorical, lineage, overrides
-from sb3_adatd.agents.encoding import as_tensors, flat_memory
+from sb3_adatd.agents.encoding import as_numpy, as_tensors, flat_memory
 from sb3_adatd.agents.numpy_networks import NumpyNetworks, is_stock_cnn
+from sb3_adatd.agents.values import action_values, critics_value
 from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
 
@@ -20,10 +22,6 @@ class Choice(NamedTuple):
     actions: np.ndarray
     values: np.ndarray | None = None
     log_probs: np.ndarray | None = None
-
-
-def _numpy(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.cpu().numpy()
 
 
 class Actor:
@@ -40,7 +38,6 @@ class Actor:
         self._policy: Any = agent.policy
         self._family, self._device = agent.family, agent.policy.device
         self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(self._policy))
-        self._quantiles = "QRDQNPolicy" in lineage(type(self._policy))
         self._own_choice = overrides(self._policy, "_predict")
         self._plain_categorical = is_plain_categorical(self._policy)
         is_stock = self._family is not Family.NO_CRITIC and not overrides(self._policy, "forward", "_predict")
@@ -75,13 +72,17 @@ class Actor:
         if self._in_numpy is None:
             return self._act_in_torch(shown, slots, ages, masks)
         outputs = self._in_numpy(shown[PLAIN])
-        return self._choose_by_q(*outputs) if self._family is Family.ACTION_VALUE else self._choose_by_logits(*outputs)
+        if self._family is Family.ACTION_VALUE:
+            return self._choose_by_q(*outputs)
+        if self._in_numpy.std is not None:
+            return self._choose_by_means(outputs[0], self._in_numpy.std, outputs[1])
+        return self._choose_by_logits(*outputs)
 
     @torch.no_grad()
     def act_on_features(self, features: np.ndarray) -> Choice:
         x = torch.as_tensor(features, dtype=torch.float32, device=self._device)
         if self._family is Family.ACTION_VALUE:
-            return self._choose_by_q(_numpy(self._policy.q_net.q_net(x)))
+            return self._choose_by_q(as_numpy(self._policy.q_net.q_net(x)))
         return self._choose_by_heads(x)
 
     @torch.no_grad()
@@ -130,13 +131,13 @@ class Actor:
         else:
             options = {"action_masks": masks} if self.needs_masks else {}
             actions, values, _ = policy(obs, deterministic=self._deterministic, **options)
-        return Choice(_numpy(actions), _numpy(values).ravel())
+        return Choice(as_numpy(actions), as_numpy(values).ravel())
 
     def _choose_by_heads(self, features: torch.Tensor) -> Choice:
         """Building torch's Categorical would cost more than a small network does."""
         policy = self._policy
         for_actor, for_critic = policy.mlp_extractor(features)
-        return self._choose_by_logits(_numpy(policy.action_net(for_actor)), _numpy(policy.value_net(for_critic)))
+        return self._choose_by_logits(as_numpy(policy.action_net(for_actor)), as_numpy(policy.value_net(for_critic)))
 
     def _choose_by_logits(self, logits: np.ndarray, values: np.ndarray) -> Choice:
         _check_outputs(logits)
@@ -144,10 +145,18 @@ class Actor:
             logits = logits + self._rng.gumbel(size=logits.shape)
         return Choice(logits.argmax(axis=1), values.ravel())
 
+    def _choose_by_means(self, means: np.ndarray, std: np.ndarray, values: np.ndarray) -> Choice:
+        _check_outputs(means)
+        if not self._deterministic:
+            means = means + std * self._rng.standard_normal(means.shape, dtype=np.float32)
+        space = self._policy.action_space
+        actions = np.minimum(np.maximum(means.reshape(len(means), *space.shape), space.low), space.high)
+        return Choice(actions, values.ravel())
+
     def _act_on_action_values(self, obs: Any) -> Choice:
         policy = self._policy
-        q = _numpy(policy.quantile_net(obs).mean(dim=1) if self._quantiles else policy.q_net(obs))
-        return self._choose_by_q(q, _numpy(policy._predict(obs, True)).ravel() if self._own_choice else None)
+        q = as_numpy(action_values(policy, obs))
+        return self._choose_by_q(q, as_numpy(policy._predict(obs, True)).ravel() if self._own_choice else None)
 
     def _choose_by_q(self, q: np.ndarray, own_actions: np.ndarray | None = None) -> Choice:
         _check_outputs(q)
@@ -163,17 +172,15 @@ class Actor:
             actions, log_probs = self._policy.actor.action_log_prob(obs)
         else:
             actions = self._policy._predict(obs, self._deterministic)
-        q = self._policy.critic(obs, actions)
-        # TQC trains its actor on the mean of all quantiles. The others bootstrap from their lowest critic.
-        values = q.mean(dim=(1, 2)) if isinstance(q, torch.Tensor) else torch.cat(q, dim=1).amin(dim=1)
-        return Choice(_numpy(actions), _numpy(values), None if log_probs is None else _numpy(log_probs))
+        values = critics_value(self._policy, obs, actions)
+        return Choice(as_numpy(actions), as_numpy(values), None if log_probs is None else as_numpy(log_probs))
 
     def _act_through_predict(
         self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None
     ) -> Choice:
         options: dict[str, Any] = {"action_masks": masks} if self.needs_masks else {}
         if self._lstm is not None:
-            options.update(state=tuple(_numpy(self._lstm[:2, :, slots])), episode_start=ages == 0)
+            options.update(state=tuple(as_numpy(self._lstm[:2, :, slots])), episode_start=ages == 0)
         predict = self._agent.predict or self._policy.predict
         actions, state = predict(shown.get(PLAIN, shown), deterministic=self._deterministic, **options)
         if self._lstm is not None:
@@ -217,5 +224,5 @@ class ForeignActor(Actor):
 
 
 def _check_outputs(outputs: np.ndarray) -> None:
-    if np.isnan(outputs).any():
+    if math.isnan(outputs.max()):
         raise InputError("The policy's network gave NaN. Its training has probably diverged.")

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.distributions import CategoricalDistribution
+from stable_baselines3.common.distributions import CategoricalDistribution, DiagGaussianDistribution
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy, BasePolicy
 
 from sb3_adatd.agents.view import View, as_batch, parts_of, peel
 from sb3_adatd.errors import InputError
+from sb3_adatd.findings import Finding
 
 
 class Family(enum.Enum):
@@ -55,11 +56,26 @@ def overrides(instance: object, *methods: str) -> bool:
 
 def is_plain_categorical(policy: Any) -> bool:
     """Whether the policy draws its action from the softmax of its ``action_net``, as SB3 wrote it."""
-    kinds = ActorCriticPolicy, ActorCriticCnnPolicy
-    if type(policy) not in kinds or type(policy.action_dist) is not CategoricalDistribution:
+    return _draws_as_sb3_wrote(policy, CategoricalDistribution)
+
+
+def is_plain_gaussian(policy: Any) -> bool:
+    """Whether it adds independent noise to what its ``action_net`` gives, as SB3 wrote it."""
+    return _draws_as_sb3_wrote(policy, DiagGaussianDistribution) and not policy.squash_output
+
+
+def _draws_as_sb3_wrote(policy: Any, distribution: type) -> bool:
+    if type(policy) not in (ActorCriticPolicy, ActorCriticCnnPolicy) or type(policy.action_dist) is not distribution:
         return False
     methods = "proba_distribution", "get_actions", "sample", "mode"
     return not (overrides(policy, "forward", "_get_action_dist_from_latent") or overrides(policy.action_dist, *methods))
+
+
+def uncompiled(policy: Any) -> Any:
+    """The policy that ``torch.compile`` wrapped, which has the same weights. SB3 finds it the same way."""
+    while isinstance(policy, torch.nn.Module) and "_orig_mod" in dict(policy.named_children()):
+        policy = policy._orig_mod
+    return policy
 
 
 class NoPolicy(torch.nn.Module):
@@ -98,6 +114,7 @@ class Agent:
     :param backup_steps: how many rewards an off-policy target holds before it bootstraps
     :param normalisers: the statistics of training's Gymnasium normalisers, where a file has kept them
     :param wrappers: those that the user named, for an environment that is made from an id
+    :param training_rewards: those of the last training episodes, where a file lists any; ``training_lengths`` likewise
     :param is_foreign: nothing is known of it but that ``evaluate_policy`` could run it
     :param is_live: ``env`` is the one that the model holds
     :param is_learning: training is under way, and goes on afterwards
@@ -122,8 +139,9 @@ class Agent:
     is_foreign: bool = False
     is_live: bool = False
     is_learning: bool = False
-    training_return: tuple[float, float] | None = None
-    warnings: list[str] = field(default_factory=list)
+    training_rewards: np.ndarray | None = None
+    training_lengths: np.ndarray | None = None
+    findings: list[Finding] = field(default_factory=list)
 
     def checksum(self) -> str | None:
         """Of the weights, where there are any that can be seen."""
@@ -169,16 +187,16 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
         return model
     if isinstance(model, LoadedAgent):  # whose fields the user may have changed
         public = dict(vars(model))
-        return replace(public.pop("_agent"), **public)
+        return replace(public.pop("_agent"), **public | {"policy": uncompiled(model.policy)})
     if not isinstance(model, BaseAlgorithm):
         if isinstance(model, type) or not callable(getattr(model, "predict", None)):
             raise InputError(
                 "model must be a Stable-Baselines3 model, the result of load_agent(path), or an object with SB3's "
                 f"predict method, not a {type(model).__name__}."
             )
-        held: Any = model if isinstance(model, BasePolicy) else NoPolicy()
+        held: Any = uncompiled(model) if isinstance(uncompiled(model), BasePolicy) else NoPolicy()
         return Agent(type(model).__name__, held, None, 0, predict=model.predict, is_foreign=True)
-    policy, env = model.policy, model.get_env()
+    policy, env = uncompiled(model.policy), model.get_env()
     own_predict = overrides(model, "predict") or overrides(policy, "predict")
     if overrides(policy, "_predict") and not overrides(policy, "forward"):
         own_predict = True

@@ -4,26 +4,36 @@ import numpy as np
 
 from sb3_adatd.agents.agent import Agent, Family, lineage
 from sb3_adatd.agents.view import Normalize, View
+from sb3_adatd.findings import Finding, note
 
 _SAMPLED = (Family.STATE_VALUE, Family.SOFT)
 _DEFAULT_GAMMA = 0.99
 
 
-def choose_gamma(agent: Agent, gamma: float | None) -> tuple[float, list[str]]:
+def choose_gamma(agent: Agent, gamma: float | None) -> tuple[float, list[Finding]]:
     """The γ to evaluate with, and what the user should be told of it."""
-    if gamma is None and agent.gamma is None:
-        return _DEFAULT_GAMMA, [f"{agent.algo} has no discount of its own, so γ = {_DEFAULT_GAMMA} was used."]
-    return float(agent.gamma if gamma is None else gamma), []  # type: ignore[arg-type]
+    if gamma is not None:
+        return float(gamma), []
+    if agent.gamma is not None:
+        return agent.gamma, []
+    message = f"{agent.algo} has no discount of its own, so γ = {_DEFAULT_GAMMA} was used."
+    return _DEFAULT_GAMMA, [note("default-gamma", message)]
 
 
-def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool, list[str]]:
+def choose_deterministic(agent: Agent, deterministic: bool | None) -> tuple[bool, list[Finding]]:
     """Whether to act without sampling, and what the user should be told of it."""
     if deterministic is None:
         return agent.is_foreign or agent.policy_family not in _SAMPLED, []
     cannot_sample = agent.family is Family.DETERMINISTIC or "ARSPolicy" in lineage(type(agent.policy))
     if cannot_sample and not deterministic:
-        return True, [f"{agent.algo}'s policy has no randomness of its own, so it acted deterministically."]
+        message = f"{agent.algo}'s policy has no randomness of its own, so it acted deterministically."
+        return True, [note("cannot-sample", message)]
     return bool(deterministic), []
+
+
+def learns_by_sampling(agent: Agent) -> bool:
+    """Whether it may do well with the actions that it trained with, and badly with those that are deployed."""
+    return not agent.is_foreign and agent.policy_family in _SAMPLED
 
 
 def why_no_audit(agent: Agent, gamma: float, deterministic: bool, view: View) -> str | None:
@@ -44,10 +54,11 @@ def why_no_audit(agent: Agent, gamma: float, deterministic: bool, view: View) ->
     return next((step.doubt for step in view.all(Normalize) if step.doubt), None)
 
 
-def clipping_warnings(view: View, rewards: np.ndarray) -> list[str]:
+def reward_clipping(view: View, rewards: np.ndarray) -> list[Finding]:
     largest = float(np.abs(rewards).max())
     for step in view.all(Normalize):
         largest /= step.reward_scale
         if step.clip_reward and largest > step.clip_reward:
-            return ["VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."]
+            message = "VecNormalize clipped some rewards before the agent saw them, which is part of its critic's bias."
+            return [note("clipped-rewards", message, clip_reward=step.clip_reward)]
     return []

@@ -2,7 +2,11 @@
 
 import contextlib
 import random
+import sys
+import threading
+import traceback
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 # Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
 _SMALL_POLICY = 1_000_000
+_TRAINING_CODE = ("stable_baselines3.", "sb3_contrib.", "optuna.study.")
 
 
 def is_small(policy: torch.nn.Module) -> bool:
@@ -27,42 +32,95 @@ def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[ob
     return threadpool_limits(1) if is_small(policy) else contextlib.nullcontext()
 
 
+def another_thread_trains() -> bool:
+    """Then the global generators are not ours to seed or to put back: that thread would draw its numbers again."""
+    for thread, frame in sys._current_frames().items():
+        if thread != threading.get_ident():
+            modules = [str(caller.f_globals.get("__name__")) for caller, _ in traceback.walk_stack(frame)]
+            if any(module.startswith(_TRAINING_CODE) for module in modules):
+                return True
+    return False
+
+
+def seed_global_generators(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed % 2**63)
+
+
 @contextlib.contextmanager
 def as_bystander(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_in_evaluation_mode(policy))
+        stack.enter_context(_seeded_action_space(policy, seed))
+        if not another_thread_trains():
+            stack.enter_context(_seeded_globals(seed))
+            stack.enter_context(_seeded_accelerator(policy, seed))
+            stack.enter_context(few_threads(policy))
+        yield
+
+
+@contextlib.contextmanager
+def _in_evaluation_mode(policy: torch.nn.Module) -> Iterator[None]:
     modes = [(module, module.training) for module in policy.modules()]
-    distributions: list[tuple[object, dict[str, object]]] = [
-        (value, dict(vars(value)))
-        for module, _ in modes
-        for value in vars(module).values()
-        if isinstance(value, Distribution)
+    holders: list[Any] = [
+        value for module, _ in modes for value in vars(module).values() if isinstance(value, Distribution)
     ]
     if not any(True for _ in policy.parameters()):  # another library's, which may keep a random key here
-        distributions.append((policy, dict(vars(policy))))
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    # A predict method of the user's own may explore with the generator of training's action space.
-    explorer = getattr(getattr(policy, "action_space", None), "np_random", np.random.default_rng()).bit_generator
-    explorer_state = explorer.state
-    device = next(policy.parameters(), torch.empty(0)).device
-    on_cpu = device.type == "cpu"
+        holders.append(policy)
+    states = [(holder, dict(vars(holder))) for holder in holders]
     try:
-        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type if not on_cpu else "cuda"):
-            random.seed(seed)
-            np.random.seed(seed % 2**32)
-            explorer.state = type(explorer)(seed).state
-            torch.default_generator.manual_seed(seed % 2**63)
-            if not on_cpu:
-                accelerator = torch.get_device_module(device)
-                accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
-            policy.eval()
-            with few_threads(policy):
-                yield
+        policy.eval()
+        yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        explorer.state = explorer_state
         for module, training in modes:
             module.training = training
-        for distribution, state in distributions:
-            vars(distribution).clear()
-            vars(distribution).update(state)
+        for holder, state in states:
+            vars(holder).clear()
+            vars(holder).update(state)
+
+
+@contextlib.contextmanager
+def _seeded_action_space(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """A predict method of the user's own may explore with the generator of training's action space."""
+    space = getattr(policy, "action_space", None)
+    generator = getattr(space, "np_random", np.random.default_rng()).bit_generator
+    state = generator.state
+    try:
+        generator.state = type(generator)(seed).state
+        yield
+    finally:
+        generator.state = state
+
+
+@contextlib.contextmanager
+def _seeded_globals(seed: int) -> Iterator[None]:
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    torch_state = torch.get_rng_state()
+    try:
+        seed_global_generators(seed)
+        yield
+    finally:
+        if not another_thread_trains():
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+            torch.set_rng_state(torch_state)
+
+
+@contextlib.contextmanager
+def _seeded_accelerator(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """Not every kind of device lets its generator be saved or made, and SB3's ``predict`` needs neither."""
+    device = next(policy.parameters(), torch.empty(0)).device
+    accelerator: Any = getattr(torch, device.type, None)
+    state = None
+    if device.type != "cpu":
+        with contextlib.suppress(AttributeError, RuntimeError, TypeError):
+            state = accelerator.get_rng_state(device)
+            accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
+    try:
+        yield
+    finally:
+        if state is not None:
+            accelerator.set_rng_state(state, device)

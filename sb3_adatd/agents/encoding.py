@@ -1,6 +1,5 @@
 """Turn observations of any SB3 space into the flat vectors that a critic works on."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from sb3_adatd.agents.frozen import frozen_copy
 from sb3_adatd.agents.own_critic import OwnCritic
 from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of
 from sb3_adatd.errors import InputError
@@ -22,8 +22,18 @@ _IMAGES_PER_BATCH = 256
 
 def as_tensors(shown: Batch, device: torch.device) -> Any:
     """A batch in the form that an SB3 policy takes."""
-    tensors = {key: torch.as_tensor(x, device=device) for key, x in shown.items()}
+    tensors = {key: torch.as_tensor(_single_precision(x), device=device) for key, x in shown.items()}
     return tensors.get(PLAIN, tensors)
+
+
+def _single_precision(x: np.ndarray) -> np.ndarray:
+    """SB3 computes in it anyway, and Apple's GPUs have no other."""
+    return x.astype(np.float32) if x.dtype == np.float64 else x
+
+
+def as_numpy(tensor: torch.Tensor) -> np.ndarray:
+    """NumPy has no bfloat16."""
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy()
 
 
 @dataclass
@@ -39,6 +49,8 @@ class Encoder:
     :param memory_size: how many numbers the policy's LSTM carries
     :param own_critic: if given, ``extend`` appends its value of each state
     """
+
+    saved_attributes = ("view", "shapes", "categories", "networks", "memory_size", "dtype", "own_critic")
 
     view: View
     shapes: dict[str, tuple[int, ...]]
@@ -78,6 +90,9 @@ class Encoder:
 
     def __call__(self, frames: Batch, ages: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
         n = len(ages)
+        if self.takes_frames_as_they_are:
+            (x,) = frames.values()
+            return x.reshape(n, -1).astype(self.dtype)
         columns = self._cnn_features(self.view.for_policy(frames, ages)) if self.networks else []
         for key in self.shapes if PLAIN not in self.networks else ():
             if key in self.categories:
@@ -88,6 +103,16 @@ class Encoder:
         if self.memory_size:
             columns.append(np.zeros((n, self.memory_size)) if memory is None else memory)
         return np.concatenate(columns, axis=1, dtype=self.dtype, casting="unsafe")
+
+    @property
+    def takes_frames_as_they_are(self) -> bool:
+        """Whether a state is just the one array of frames, flattened."""
+        return len(self.shapes) == 1 and not (self.categories or self.networks or self.memory_size)
+
+    def on_cpu(self) -> "Encoder":
+        """A result should not hold on to a GPU's memory."""
+        networks = {key: (frozen_copy(network, on_cpu=True), by) for key, (network, by) in self.networks.items()}
+        return dataclasses.replace(self, networks=networks)
 
     def with_own_critic(self, policy: Any, states: np.ndarray) -> "Encoder":
         """With the policy's critic, if that can be computed from encoded states such as these."""
@@ -113,6 +138,16 @@ class Encoder:
 
     def encode_raw(self, observations: Any, state: tuple[np.ndarray, ...] | None = None) -> np.ndarray:
         """Encode a user's observations: one or many, as the environment gives them, with frames stacked."""
+        frames, ages = self.raw_frames(observations)
+        memory = None if state is None else flat_memory(state)
+        if memory is not None and memory.shape != (len(ages), self.memory_size):
+            raise InputError("state must be the LSTM state that goes with these observations, as (h, c).")
+        if not len(ages):
+            return np.empty((0, self.width), self.dtype)
+        return self(frames, ages, memory)
+
+    def raw_frames(self, observations: Any) -> tuple[Batch, np.ndarray]:
+        """A user's observations as the frames and the ages that the view takes."""
         if isinstance(observations, list | tuple) and observations and isinstance(observations[0], Mapping):
             observations = {key: [one[key] for one in observations] for key in observations[0]}
         batch = as_batch(observations)
@@ -120,17 +155,13 @@ class Encoder:
             wanted = "an array" if PLAIN in self.shapes else f"a dict with the keys {list(self.shapes)}"
             raise InputError(f"The observations must be {wanted}.")
         frames = {key: self._unstack(key, x) for key, x in batch.items()}
-        memory = None if state is None else flat_memory(state)
-        n = len(next(iter(frames.values())))
-        if memory is not None and memory.shape != (n, self.memory_size):
-            raise InputError("state must be the LSTM state that goes with these observations, as (h, c).")
-        if n == 0:
-            return np.empty((0, self.width), self.dtype)
+        if not len(next(iter(frames.values()))):
+            return frames, np.zeros(0, dtype=int)
         ages = ages_of(frames)
         if self.view.inner:
             frames = {key: self.view.inner.apply(key, x) for key, x in frames.items()}
             frames[PLAIN][np.arange(self.view.depth) < self.view.depth - 1 - ages[:, None]] = 0
-        return self(frames, ages, memory)
+        return frames, ages
 
     def _unstack(self, key: str, x: np.ndarray) -> np.ndarray:
         check_finite("the observations", x)
@@ -159,17 +190,17 @@ class Encoder:
             for start in range(0, n, _IMAGES_PER_BATCH):
                 rows = slice(start, start + _IMAGES_PER_BATCH)
                 if key in shown:
-                    inputs = torch.as_tensor(np.ascontiguousarray(shown[key][rows]), device=device) / divisor
-                    chunks.append(network(inputs.float()))
+                    images = as_tensors({PLAIN: np.ascontiguousarray(shown[key][rows])}, device)
+                    chunks.append(network(images.float() / divisor))
                 else:
                     chunks.append(network(as_tensors({k: x[rows] for k, x in shown.items()}, device)))
-            columns.append(torch.cat(chunks).cpu().numpy())
+            columns.append(as_numpy(torch.cat(chunks)))
         return columns
 
 
 def flat_memory(state: tuple[Any, ...]) -> np.ndarray:
     """An LSTM's (h, c), each of the shape (layers, n, size), as one row per environment."""
-    parts = [part.cpu().numpy() if isinstance(part, torch.Tensor) else np.asarray(part) for part in state]
+    parts = [as_numpy(part) if isinstance(part, torch.Tensor) else np.asarray(part) for part in state]
     return np.concatenate([part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in parts], axis=1)
 
 
@@ -206,7 +237,7 @@ def _frozen_networks(policy: Any) -> dict[str, tuple[torch.nn.Module, float]]:
     else:
         found = {PLAIN: (_WholeObservation(extractor, policy.observation_space, policy.normalize_images), 1.0)}
     return {
-        key: (copy.deepcopy(network).eval().requires_grad_(False), divisor)
+        key: (frozen_copy(network), divisor)
         for key, (network, divisor) in found.items()
         if any(True for _ in network.parameters())  # an MlpPolicy merely flattens its image
     }

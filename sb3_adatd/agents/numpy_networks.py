@@ -1,5 +1,5 @@
 """
-SB3's stock networks for discrete actions, copied into NumPy.
+SB3's stock networks of PPO, A2C and DQN, copied into NumPy.
 
 On layers this small, torch spends several times longer on dispatching an operation than on the arithmetic.
 """
@@ -16,7 +16,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from stable_baselines3.dqn.policies import CnnPolicy, DQNPolicy, QNetwork
 from torch import nn
 
-from sb3_adatd.agents.agent import is_plain_categorical
+from sb3_adatd.agents.agent import is_plain_categorical, is_plain_gaussian
 from sb3_adatd.agents.bystander import is_small
 
 _Layer = Callable[[np.ndarray], np.ndarray]
@@ -28,9 +28,14 @@ _STOCK |= {nn.Sequential, nn.Flatten, nn.Linear, *_ACTIVATIONS}
 
 
 class NumpyNetworks:
-    """The weights as they stood when it was made. A call gives the logits and the values, or a DQN's Q alone."""
+    """
+    The weights as they stood when it was made. A call gives the logits or means and the values, or a DQN's Q alone.
 
-    def __init__(self, networks: Sequence[Sequence[nn.Module]]) -> None:
+    :ivar std: of the noise on continuous actions
+    """
+
+    def __init__(self, networks: Sequence[Sequence[nn.Module]], std: np.ndarray | None = None) -> None:
+        self.std = std
         self._networks = [[_layer(module) for module in network] for network in networks]
 
     @classmethod
@@ -43,7 +48,7 @@ class NumpyNetworks:
             return None
         if type(policy) is DQNPolicy:
             networks = [[policy.q_net.features_extractor, policy.q_net.q_net]]
-        elif is_plain_categorical(policy):
+        elif is_plain_categorical(policy) or is_plain_gaussian(policy):
             shared, hidden = policy.share_features_extractor and policy.features_extractor, policy.mlp_extractor
             networks = [
                 [shared or policy.pi_features_extractor, hidden.policy_net, policy.action_net],
@@ -53,7 +58,8 @@ class NumpyNetworks:
             return None
         if not all(type(first) is FlattenExtractor and type(first.flatten) is nn.Flatten for first, *_ in networks):
             return None
-        return cls([[leaf for part in rest for leaf in _leaves(part)] for _, *rest in networks])
+        std = policy.log_std.detach().exp().numpy() if is_plain_gaussian(policy) else None
+        return cls([[leaf for part in rest for leaf in _leaves(part)] for _, *rest in networks], std)
 
     def __call__(self, observations: np.ndarray) -> list[np.ndarray]:
         features = observations.reshape(len(observations), -1).astype(np.float32, copy=False)
@@ -95,4 +101,4 @@ def _layer(module: nn.Module) -> _Layer:
         return _ACTIVATIONS[type(module)]
     weight = module.weight.detach().numpy().T.copy()
     bias = np.float32(0) if module.bias is None else module.bias.detach().numpy().copy()
-    return lambda x: x @ weight + bias
+    return lambda x: x.dot(weight) + bias

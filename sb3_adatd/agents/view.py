@@ -17,6 +17,14 @@ from stable_baselines3.common import vec_env
 #: Observations of several environments, by key. A space that is no ``Dict`` has the one key ``PLAIN``.
 Batch = dict[str, np.ndarray]
 PLAIN = ""
+_KNOWN_WRAPPERS = (
+    vec_env.VecNormalize,
+    vec_env.VecFrameStack,
+    vec_env.VecTransposeImage,
+    vec_env.VecMonitor,
+    vec_env.VecCheckNan,
+    vec_env.VecVideoRecorder,
+)
 
 
 def parts_of(space: spaces.Space) -> dict[str, Any]:
@@ -40,6 +48,8 @@ class Normalize:
     :param is_blank: it has seen nothing
     :param doubt: why ``reward_scale`` may not be that of training
     """
+
+    saved_attributes = ("mean", "std", "clip_obs", "reward_scale", "clip_reward", "is_blank", "doubt")
 
     mean: Batch
     std: Batch
@@ -93,6 +103,8 @@ def _is_new(moments: Any, most: float) -> bool:
 class Transpose:
     """``VecTransposeImage``: the images under ``keys`` get their channels first."""
 
+    saved_attributes = ("keys",)
+
     keys: list[str]
 
     def apply(self, key: str, x: np.ndarray) -> np.ndarray:
@@ -105,6 +117,8 @@ class Transpose:
 @dataclass
 class Stack:
     """``VecFrameStack``: the last ``n`` frames, joined on their first axis or their last."""
+
+    saved_attributes = ("n", "channels_first")
 
     n: int
     channels_first: dict[str, bool]
@@ -120,6 +134,8 @@ class View:
 
     :param inner: a normalisation that the environment applies itself, and that a user's raw observations lack
     """
+
+    saved_attributes = ("steps", "inner")
 
     steps: list[Normalize | Transpose | Stack] = field(default_factory=list)
     inner: Normalize | None = None
@@ -143,6 +159,8 @@ class View:
 
     def for_policy(self, frames: Batch, ages: np.ndarray) -> Batch:
         """What the policy is shown. ``ages`` holds the steps that each episode has taken."""
+        if not self.steps:
+            return {key: x[:, 0] for key, x in frames.items()}
         shown = {}
         for key, x in frames.items():
             x = x if self.first(Stack) else x[:, 0]
@@ -175,6 +193,15 @@ class View:
             frames[key] = x
         return frames
 
+    def newest_frame(self, key: str, x: np.ndarray) -> np.ndarray:
+        """The raw observations behind a batch that has been stacked and transposed, but not normalised."""
+        for step in reversed(self.steps):
+            if isinstance(step, Stack):
+                x = np.split(x, step.n, axis=1 if step.channels_first[key] else -1)[-1]
+            elif isinstance(step, Transpose):
+                x = step.undo(key, x)
+        return x
+
     def raw_axis(self, key: str) -> int:
         """The axis of a batch of raw observations along which their frames are joined."""
         stack, transpose = self.first(Stack), self.first(Transpose)
@@ -190,15 +217,24 @@ def ages_of(frames: Batch) -> np.ndarray:
 def peel(venv: vec_env.VecEnv) -> tuple[vec_env.VecEnv, View]:
     """Take off the outer wrappers that we know. Return what is left, and those wrappers as a view."""
     steps: list[Any] = []
-    while isinstance(venv, vec_env.VecEnvWrapper):
-        if type(venv) is vec_env.VecNormalize:
-            steps.append(Normalize.of(venv))
-        elif type(venv) is vec_env.VecFrameStack and not any(isinstance(step, Stack) for step in steps):
-            stacks = getattr(venv.stacked_obs, "sub_stacked_observations", {PLAIN: venv.stacked_obs})
-            steps.append(Stack(venv.stacked_obs.n_stack, {key: s.channels_first for key, s in stacks.items()}))
-        elif type(venv) is vec_env.VecTransposeImage:
-            steps += [] if venv.skip else [Transpose(list(getattr(venv, "image_space_keys", [PLAIN])))]
-        elif type(venv) not in (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder):
-            break
-        venv = venv.venv
+    for layer in known_wrappers(venv):
+        if isinstance(layer, vec_env.VecNormalize):
+            steps.append(Normalize.of(layer))
+        elif isinstance(layer, vec_env.VecFrameStack):
+            stacks = getattr(layer.stacked_obs, "sub_stacked_observations", {PLAIN: layer.stacked_obs})
+            steps.append(Stack(layer.stacked_obs.n_stack, {key: s.channels_first for key, s in stacks.items()}))
+        elif isinstance(layer, vec_env.VecTransposeImage) and not layer.skip:
+            steps.append(Transpose(list(getattr(layer, "image_space_keys", [PLAIN]))))
+        venv = layer.venv
     return venv, View(steps[::-1])
+
+
+def known_wrappers(venv: Any) -> list[vec_env.VecEnvWrapper]:
+    """The outer wrappers that are SB3's own, outermost first. A view holds only one stack."""
+    layers: list[Any] = []
+    while type(venv) in _KNOWN_WRAPPERS:
+        if type(venv) is vec_env.VecFrameStack and vec_env.VecFrameStack in map(type, layers):
+            break
+        layers.append(venv)
+        venv = venv.venv
+    return layers

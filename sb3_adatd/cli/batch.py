@@ -19,7 +19,8 @@ from sb3_adatd.errors import InputError, as_number, check_count, check_number
 from sb3_adatd.loading.paths import models_at, stem
 from sb3_adatd.reports.rankings import several_agents
 from sb3_adatd.reports.terminal import file_name, plain, report
-from sb3_adatd.results.files import unpack
+from sb3_adatd.results.evaluation import load_result, renamed
+from sb3_adatd.results.files import as_json
 from sb3_adatd.rules import AdaTD
 
 
@@ -107,11 +108,10 @@ def _complain(message: str, name: str | None) -> None:
 
 def _stored(target: Path, job: Job) -> Outcome | None:
     try:
-        result = unpack(Path(f"{target}.adatd.zip"), critic=False)
+        result = load_result(Path(f"{target}.adatd.zip"), critic=False)
     except InputError:
         return None
-    result.settings["name"] = job.name
-    return Outcome(result)
+    return Outcome(renamed(result, job.name))
 
 
 def _store(target: Path, outcome: Outcome) -> None:
@@ -127,7 +127,7 @@ def _publish(outcomes: list[Outcome], args: argparse.Namespace) -> None:
     results = [outcome.result for outcome in outcomes if outcome.result]
     if args.json:
         for result in results:
-            print(json.dumps({"path": result.settings["name"], **result.as_json()}), flush=True)
+            print(json.dumps({"path": result.settings["name"], **as_json(result)}), flush=True)
     elif results:
         console = Console(width=None if sys.stdout.isatty() else 120)
         console.print(report(results[0]) if len(results) == 1 else several_agents(results, args.rank_by))

@@ -5,6 +5,8 @@ joblib's own workers start afresh, and each spends longer on importing torch tha
 """
 
 import multiprocessing
+import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -13,12 +15,22 @@ from typing import Any
 
 from joblib import ParallelBackendBase
 
-from sb3_adatd._processes import obey_parent
-
 
 def can_fork() -> bool:
     """Threads do not survive a fork, and torch has started some once it has worked. Nor do macOS's own libraries."""
     return sys.platform == "linux" and "torch" not in sys.modules and threading.active_count() == 1
+
+
+def _obey_parent() -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+    signal.signal(signal.SIGINT, lambda *_: None)  # unlike SIG_IGN, this is not passed on to a simulator
+    threading.Thread(target=_exit_after_parent, daemon=True).start()
+
+
+def _exit_after_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 class ForkedWorkers(ParallelBackendBase):
@@ -29,7 +41,7 @@ class ForkedWorkers(ParallelBackendBase):
     def __init__(self, n_workers: int) -> None:
         super().__init__(nesting_level=0)
         others = set(multiprocessing.active_children())
-        self._pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), initializer=obey_parent)
+        self._pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), initializer=_obey_parent)
         self._pool.submit(int)  # the pool forks at its first task
         self._workers = set(multiprocessing.active_children()) - others
 

@@ -19,7 +19,8 @@ from sb3_adatd._version import __version__
 from sb3_adatd.errors import InputError
 from sb3_adatd.loading.paths import companions
 from sb3_adatd.results.files import pack
-from sb3_adatd.scoring.record import Record
+from sb3_adatd.findings import note
+from sb3_adatd.results.evaluation import Evaluation, with_findings
 
 # Jobs seed the global generators, so two of them must not share a process, as a Dask worker's threads would.
 _ONE_AT_A_TIME = threading.Lock()
@@ -74,7 +75,7 @@ class Outcome:
     :param status: the exit status that ``error`` calls for
     """
 
-    result: Record | None = None
+    result: Evaluation | None = None
     file: bytes = b""
     pngs: dict[str, bytes] = field(default_factory=dict)
     error: str = ""
@@ -123,12 +124,13 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     finally:
         torch.set_num_threads(threads)
 
-    outcome = Outcome(dataclasses.replace(result, critic=None))
+    outcome = Outcome(dataclasses.replace(result, predictor=None))
     if job.wants_file:
         try:
             outcome.file = pack(result, critic=True)
         except InputError:
-            result.warnings.append("The saved result has no critic, since that relies on the agent's own code.")
+            unsaved = note("critic-not-saved", "The saved result has no critic, since that relies on the agent's own code.")
+            result = outcome.result = with_findings(dataclasses.replace(result, predictor=None), [unsaved])
             outcome.file = pack(result, critic=False)
     if job.wants_figures:
         from sb3_adatd.reports.figures import as_pngs

@@ -30,6 +30,8 @@ _WORK = Work(50_000, 8, 24)
 class Blend:
     """A constant plus a weighted sum of fitted critics."""
 
+    saved_attributes = ("members", "weights", "constant")
+
     def __init__(self, members: Sequence[Any], weights: Sequence[float], constant: float = 0.0) -> None:
         self.members, self.weights, self.constant = list(members), list(weights), constant
 

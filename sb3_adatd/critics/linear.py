@@ -31,6 +31,8 @@ class LinearCritic(Critic):
     :param random_state: the seed of ``fit``'s shuffling, and of the ready features
     """
 
+    #: What it needs to predict, without what it needs to go on learning.
+    saved_attributes = ("features_", "coef_", "intercept_", "n_features_in_")
     _work = Work(160_000, 8, 24)
 
     def __init__(

@@ -63,6 +63,7 @@ class Observed:
     :param finite_horizon: the user has said that a time limit is the end of the task
     :param is_training: these are the steps of training itself, by a policy that explored and changed
     :param has_time_feature: a ``TimeFeatureWrapper`` adds a clock to the observation; ``None`` if that is not known
+    :param training_rewards: those of the last episodes of training, as the model's ``ep_info_buffer`` has them
     """
 
     transitions: Transitions
@@ -91,3 +92,4 @@ class Observed:
     is_training: bool = False
     seed: int = 0
     has_time_feature: bool | None = None
+    training_rewards: np.ndarray | None = None

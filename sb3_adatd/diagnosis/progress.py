@@ -1,19 +1,88 @@
 """Whether training lost what it had."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from sb3_adatd.findings import Finding
+from sb3_adatd.findings import Finding, problem
+
+_FALSE_ALARMS = 0.005
+#: The fall must be this share of the reward's size, of all that training had gained, and of an episode's spread.
+_LARGE_BESIDE_SIZE = 0.25
+_LARGE_BESIDE_GAIN = 1 / 3
+_LARGE_BESIDE_SPREAD = 0.5
+_FEWEST_EPISODES = 2
+#: As a share of the earlier value.
+_CLEAR_RISE = 0.1
 
 
 class RewardPoint(NamedTuple):
-    """One evaluation during training, with the reward of each of its episodes."""
+    """
+    One evaluation during training.
+
+    :param rewards: that of each episode
+    :param value: the mean discounted return from the starts, if it was measured with the agent's own discount
+    """
 
     timesteps: int
     rewards: np.ndarray
+    value: float | None = None
 
 
 def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Finding | None:
+    """The last reward is far below an earlier one, by more than the luckiest of so many evaluations would be."""
+    earlier = [point for point in earlier if len(point.rewards)]
+    if not earlier or len(last.rewards) < _FEWEST_EPISODES:
+        return None
+    points = [*earlier, last]
+    # A few episodes can agree by chance, so no evaluation is taken to be steadier than all are together.
+    freedom = sum(len(point.rewards) - 1 for point in points)
+    pooled = sum(len(point.rewards) * point.rewards.var() for point in points) / freedom
+    sure = float(stdtrit(freedom, 1 - _FALSE_ALARMS / len(earlier)))
+    lowest = min(point.rewards.mean() for point in points)
+    now = float(last.rewards.mean())
+
+    for peak in sorted(earlier, key=lambda point: -point.rewards.mean()):
+        then = float(peak.rewards.mean())
+        large = max(
+            _LARGE_BESIDE_SIZE * max(abs(then), abs(now)),
+            _LARGE_BESIDE_GAIN * (then - lowest),
+            _LARGE_BESIDE_SPREAD * math.sqrt(pooled),
+        )
+        error = math.sqrt(sum(max(pooled, one.rewards.var()) / len(one.rewards) for one in (peak, last)))
+        if len(peak.rewards) >= _FEWEST_EPISODES and then - now > max(large, sure * error):
+            return _finding(peak, last)
     return None
+
+
+def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
+    """If the discounted return rose while the reward fell, training did its job, and the discount is the cause."""
+    then, now = float(peak.rewards.mean()), float(last.rewards.mean())
+    fall = f"The mean reward was {then:,.4g} at step {peak.timesteps:,}, and is {now:,.4g} at step {last.timesteps:,}."
+    evidence = {
+        "peak_reward": then,
+        "peak_timesteps": peak.timesteps,
+        "last_reward": now,
+        "last_timesteps": last.timesteps,
+    }
+    if peak.value is not None and last.value is not None and last.value - peak.value > _CLEAR_RISE * abs(peak.value):
+        return problem(
+            "discount-too-short",
+            f"{fall} Meanwhile the discounted return rose from {peak.value:,.4g} to {last.value:,.4g}. So the agent "
+            "is taught to prefer the episodes that earn less.",
+            "Raise gamma, until 1 / (1 - gamma) is about the length of a good episode.",
+            peak_value=peak.value,
+            last_value=last.value,
+            **evidence,
+        )
+    return problem(
+        "reward-collapsed",
+        f"{fall} Training lost what it had. Usually its updates are too large, or gamma or a shaped reward leads it "
+        "away from this reward.",
+        "Use the best model and not the last. Lower learning_rate or let it decay; for PPO set target_kl, and "
+        "off-policy raise buffer_size.",
+        **evidence,
+    )

@@ -60,6 +60,8 @@ class _Transformer(FeatureMap):
 class LastColumn(FeatureMap, BaseEstimator):
     """The last number of each state, standardised and not clipped, so that a line on it carries on past the data."""
 
+    saved_attributes = ("mean_", "scale_")
+
     def fit(self, X: np.ndarray, y: Any = None) -> "LastColumn":
         column = X[:, -1].astype(float)
         self.mean_ = float(column.mean())

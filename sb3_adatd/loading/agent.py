@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 from sb3_adatd.agents.agent import Agent, LoadedAgent, agent_from
 from sb3_adatd.agents.view import Normalize, Stack, View
 from sb3_adatd.errors import InputError, check_count
+from sb3_adatd.findings import caution
 from sb3_adatd.loading import paths
 from sb3_adatd.loading.contact_forces import as_trained
 from sb3_adatd.loading.saved_model import SavedModel
@@ -53,9 +54,10 @@ def load_agent(
     import_modules(imports)
     saved = SavedModel(paths.model_file(Path(path).expanduser()), trust)
     name, policy, attributes = saved.algo(algo), saved.policy(device), saved.attributes()
-    agent = agent_from(name, policy, attributes, name=str(saved.path), training_return=saved.training_return())
+    agent = agent_from(name, policy, attributes, name=str(saved.path))
+    agent.training_rewards, agent.training_lengths = saved.training_episodes()
     agent.wrappers = named_by_user(wrappers)
-    zoo = run_of(saved.path, name, saved.plain_settings, trust, agent.warnings)
+    zoo = run_of(saved.path, name, saved.plain_settings, trust, agent.findings)
     if frame_stack is not None:
         check_count("frame_stack", frame_stack)
 
@@ -114,7 +116,8 @@ def _environment(
     added = [one for one in agent.wrappers if one[0] not in dict(own)]
     recipe = Recipe(env or zoo.env_id(), zoo.env_kwargs() | kwargs, [*own, *added], imports)
     if env is None and (later := successor(recipe.env_id)):
-        recipe.warnings = [f"{recipe.env_id} is retired, so its successor {later} was used. Returns may differ."]
+        message = f"{recipe.env_id} is retired, so its successor {later} was used. Returns may differ."
+        recipe.findings = [caution("retired-id", message, retired=recipe.env_id, used=later)]
         recipe.env_id = later
     return _checked(as_trained(recipe, agent, attributes, zoo.trained_on), zoo.packages)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.view import PLAIN, Normalize
+from sb3_adatd.findings import caution
 from sb3_adatd.simulators.registry import Recipe, ZeroContactForces
 
 #: The columns that hold forces, whether or not the observation starts with the two positions.
@@ -53,8 +54,6 @@ def _saw_forces(agent: Agent, attributes: Mapping[str, Any], columns: slice) -> 
 
 def _show_zeros(recipe: Recipe, cure: str, **options: bool) -> None:
     recipe.wrappers = [(ZeroContactForces, options), *recipe.wrappers]
-    recipe.warnings = [
-        *recipe.warnings,
-        "The agent was shown zeros for the contact forces, as under mujoco-py. "
-        f"If it was trained with real ones, pass {cure}.",
-    ]
+    message = "The agent was shown zeros for the contact forces, as under mujoco-py."
+    shown_zeros = caution("zero-contact-forces", message, f"If it was trained with real ones, pass {cure}.")
+    recipe.findings = [*recipe.findings, shown_zeros]

@@ -62,10 +62,11 @@ class SavedModel:
         try:
             return realise(unpickle(base64.b64decode(value[":serialized:"]), where, self._trust))
         except UntrustedError as error:
-            if key == "policy_class" and "cloudpickle" in str(error):  # a class stored by value
+            is_by_value = error.name.startswith("cloudpickle")
+            if key == "policy_class" and is_by_value:
                 name = _stored_class_name(base64.b64decode(value[":serialized:"]))
                 raise UntrustedError(f"the class {value.get('__module__', '')}.{name}", where) from error
-            if "cloudpickle" in str(error) and (own := _own_classes(value)):
+            if is_by_value and (own := _own_classes(value)):
                 raise UntrustedError(own, where) from error
             raise
         except InputError:
@@ -108,20 +109,22 @@ class SavedModel:
                 attributes["log_ent_coef"] = (self._tensors(name) or {}).get("log_ent_coef")
         return attributes
 
-    def training_return(self) -> tuple[float, float] | None:
-        """The lowest and the mean return of the last training episodes, where the file lists enough."""
+    def training_episodes(self) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+        """The rewards and the lengths of the last training episodes, where the file lists any."""
         try:
-            returns = np.array([episode["r"] for episode in self._read("ep_info_buffer")], dtype=float)
+            episodes = np.array([(one["r"], one["l"]) for one in self._read("ep_info_buffer")], dtype=float)
         except (ValueError, TypeError, KeyError):
-            return None
-        return (float(returns.min()), float(returns.mean())) if len(returns) >= 20 else None
+            return None, None
+        return (episodes[:, 0], episodes[:, 1]) if len(episodes) else (None, None)
 
     def policy(self, device: str) -> BasePolicy:
         spaces = self._read("observation_space"), self._read("action_space")
         kwargs = self._read("policy_kwargs") or {}
         weights = self._tensors("policy.pth")
         try:
-            kwargs, weights = _modernise(dict(kwargs), dict(weights))
+            # torch.compile puts its wrapper's name before each weight.
+            weights = {name.replace("_orig_mod.", ""): weight for name, weight in weights.items()}
+            kwargs, weights = _modernise(dict(kwargs), weights)
             accepted = inspect.signature(self._policy_class.__init__).parameters
             classes = lineage(self._policy_class)
             if "ARSPolicy" not in classes:

@@ -10,6 +10,7 @@ from sb3_adatd.agents.agent import Agent, shows_normalisation
 from sb3_adatd.agents.view import Normalize, as_batch
 from sb3_adatd.archives import MAX_UNPACKED_BYTES, refuse_pointer
 from sb3_adatd.errors import InputError, MissingFileError
+from sb3_adatd.findings import caution
 from sb3_adatd.loading import paths
 from sb3_adatd.loading.saved_model import ON_POLICY
 from sb3_adatd.loading.unpickling import unpickle
@@ -31,7 +32,8 @@ def find_statistics(
         several = f"Several files could hold the statistics of {model}: {', '.join(file.name for file in files)}."
         if own or needed:
             raise InputError(f"{several} Name one with --vecnormalize FILE (vecnormalize= in Python).")
-        agent.warnings.append(f"{several} None was used. If one does belong, pass it as --vecnormalize.")
+        cure = "If one does belong, pass it as --vecnormalize."
+        agent.findings.append(caution("statistics-not-used", f"{several} None was used.", cure))
         return None
     if not files:
         if needed or in_series:
@@ -45,17 +47,17 @@ def find_statistics(
     normalize = read_statistics(path := files[0], trust)
     exact, near = last_step_agreement(normalize, attributes) if off_policy else (False, False)
     if not (own or needed or near):
-        agent.warnings.append(
-            f"{path.name} lies beside the model but does not fit its last observation, so it was not used. "
-            "If it does belong, pass it as --vecnormalize."
-        )
+        message = f"{path.name} lies beside the model but does not fit its last observation, so it was not used."
+        cure = "If it does belong, pass it as --vecnormalize."
+        agent.findings.append(caution("statistics-not-used", message, cure, file=str(path)))
         return None
     is_final = zoo is not None and zoo.is_final(model)
     if not (own or exact or is_final or (zoo is None and paths.is_alone_with(model, path))):
-        agent.warnings.append(
+        message = (
             f"{model.name} has no normalisation statistics of its own, so those in {path.name} were used. "
             "If they were saved at another time, the policy acts somewhat differently than it did then."
         )
+        agent.findings.append(caution("borrowed-statistics", message, file=str(path)))
     agent.statistics_file = str(path)
     return normalize
 

@@ -92,6 +92,7 @@ class UntrustedError(InputError):
             f"{where} names {name}, which is not on the list of what is safe to load. If you trust the "
             "file's author, pass --trust (trust=True in Python): that runs code from the file."
         )
+        self.name = name
 
 
 class Named:

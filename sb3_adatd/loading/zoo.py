@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 
 from sb3_adatd.errors import InputError, check_count
+from sb3_adatd.findings import Finding, caution
 from sb3_adatd.loading import paths
 from sb3_adatd.loading.saved_model import same_algo
 from sb3_adatd.loading.unpickling import UntrustedError, import_class
@@ -44,7 +45,7 @@ _Loader.add_constructor(
 _Loader.add_multi_constructor(_PYTHON, lambda loader, suffix, node: _Tagged(suffix.rpartition(":")[2]))
 
 
-def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, notes: list[str]) -> "ZooRun | None":
+def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, findings: list[Finding]) -> "ZooRun | None":
     """
     The run that trained a model, if its settings lie there. Those of other runs are left alone.
 
@@ -63,10 +64,11 @@ def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, notes:
     if len(own) == 1:
         return own[0]
     if runs:
-        notes.append(
+        message = (
             f"The RL Zoo settings in {', '.join(str(run.folder) for run in runs)} were not applied, since nothing "
             f"shows that they are those of {model.name}."
         )
+        findings.append(caution("zoo-settings-not-used", message))
     return None
 
 

@@ -1,5 +1,7 @@
 """The pictures of an evaluation. They are made without pyplot, so they need no display and change no state."""
 
+from __future__ import annotations
+
 import io
 import textwrap
 
@@ -10,7 +12,10 @@ from matplotlib.figure import Figure
 from sb3_adatd.reports.rankings import LABELS, title_of
 from sb3_adatd.reports.terminal import plain
 from sb3_adatd.scoring.ranking import Ranking, scores
-from sb3_adatd.scoring.record import Record
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
 
 _Samples = dict[str, np.ndarray]
 _CRITIC, _AGENT, _RETURN = "#0072b2", "#d55e00", "#222222"
@@ -30,8 +35,10 @@ class _Figures(dict[str, Figure]):
         display(*self.values())
 
 
-def draw_all(result: Record) -> dict[str, Figure]:
-    samples = result.samples
+def draw_all(result: Evaluation) -> dict[str, Figure]:
+    samples = result.samples.figures
+    if not samples:
+        return _Figures()
     painters = {
         "critic_vs_returns": _critic_vs_returns if len(samples["scored_values"]) else None,
         "episode": _episode,
@@ -47,7 +54,7 @@ def draw_all(result: Record) -> dict[str, Figure]:
     return figures
 
 
-def as_pngs(result: Record) -> dict[str, bytes]:
+def as_pngs(result: Evaluation) -> dict[str, bytes]:
     return {name: figure._repr_png_() for name, figure in draw_all(result).items()}  # type: ignore[attr-defined]
 
 

@@ -9,6 +9,8 @@ An evaluation as TensorBoard summaries. They are built without torch, which a Da
 :var report: the printed report with its warnings, as text
 """
 
+from __future__ import annotations
+
 import contextlib
 import struct
 import textwrap
@@ -24,35 +26,41 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 from sb3_adatd._collector import collector_paused
 from sb3_adatd.reports.terminal import file_name
-from sb3_adatd.scoring.record import Record
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
 
 _MARK = "adatd/runtime_msbe"  # by its value a point is known to be logged already
 
 
-def scalars(result: Record) -> dict[str, float]:
-    return {f"adatd/{key}": value for key, value in result.metrics.items()}
+def scalars(result: Evaluation, prefix: str = "adatd") -> dict[str, float]:
+    return {f"{prefix}/{key}": value for key, value in result.metrics.items()}
 
 
-def summary_of(result: Record, with_figures: bool, pngs: dict[str, bytes] | None = None) -> Summary:
+def summary_of(
+    result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | None = None, prefix: str = "adatd"
+) -> Summary:
     """:param pngs: the figures, if they have been drawn already"""
     if with_figures and not pngs:
         with collector_paused():
             from sb3_adatd.reports.figures import as_pngs
 
         pngs = as_pngs(result)
-    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result).items()]
-    values.append(Summary.Value(tag="adatd/td_errors", histo=_histogram(result.samples["td_errors"])))
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result, prefix).items()]
+    if result.samples.figures:
+        values.append(Summary.Value(tag=f"{prefix}/td_errors", histo=_histogram(result.samples.figures["td_errors"])))
     for name, png in (pngs or {}).items():
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
-        values.append(Summary.Value(tag=f"adatd/{name}", image=image))
+        values.append(Summary.Value(tag=f"{prefix}/{name}", image=image))
     # Indented, it is a code block, in which TensorBoard reads neither Markdown nor HTML.
-    values.append(_for_plugin("text", "adatd/report", textwrap.indent(str(result), "    ").encode()))
+    values.append(_for_plugin("text", f"{prefix}/report", textwrap.indent(str(result), "    ").encode()))
     values.append(_for_plugin("custom_scalars", "custom_scalars__config__", _layout().SerializeToString()))
     return Summary(value=values)
 
 
-def write_curve(folder: Path, results: Sequence[tuple[Record, dict[str, bytes]]]) -> None:
+def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, bytes]]]) -> None:
     """
     Write results with their figures as one run, each at its agent's timestep, unless it is there already.
 
@@ -60,7 +68,7 @@ def write_curve(folder: Path, results: Sequence[tuple[Record, dict[str, bytes]]]
     """
     from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-    runs: dict[Path, dict[int, tuple[Record, dict[str, bytes]]]] = {}
+    runs: dict[Path, dict[int, tuple[Evaluation, dict[str, bytes]]]] = {}
     for number, (result, pngs) in enumerate(results, 1):
         settings, run = result.settings, folder
         same_kind = all(settings[key] == results[0][0].settings[key] for key in ("algo", "env", "gamma"))

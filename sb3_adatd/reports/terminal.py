@@ -1,26 +1,55 @@
 """Reports that read without the manual. Names go in as ``Text``, so that none is taken for markup."""
 
+from __future__ import annotations
+
 import io
 import math
 import re
+import sys
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from sb3_adatd.scoring.record import Record
+from sb3_adatd.findings import Finding
 
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+
+#: A table with a rule under its head, in characters that every encoding has.
+HEAD_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+
+_SYMBOLS = str.maketrans({"γ": "gamma", "λ": "lambda", "±": "+/-", "×": "x", "−": "-", "≥": ">=", "≤": "<="})
 _WAYS = {
     "many copies": "ran many copies of the environment",
     "one copy each": "ran one copy of each environment",
     "as given": "ran the environment as given",
 }
+_STYLES = {"problem": "bold red", "caution": "yellow", "note": "dim"}
+# A bias below this share of the values' size changes no decision, however sure it is.
+_SMALL_BIAS = 0.02
+
+
+class Row(NamedTuple):
+    """A line of the report's table. ``figure`` is ``-`` where the number is missing, and ``remark`` then says why."""
+
+    key: str
+    label: str
+    figure: str
+    remark: str
 
 
 def plain(text: object) -> str:
     """With line breaks and terminal codes spelled out."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def printable(text: object) -> str:
+    """Plain, with our own symbols spelled out, and with what standard output cannot encode escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return plain(text).translate(_SYMBOLS).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def file_name(text: str) -> str:
@@ -29,44 +58,89 @@ def file_name(text: str) -> str:
 
 def as_text(renderable: RenderableType, width: int = 100) -> str:
     buffer = io.StringIO()
-    Console(file=buffer, width=width, color_system=None, force_jupyter=False).print(renderable)
+    console = Console(file=buffer, width=width, color_system=None, force_jupyter=False, legacy_windows=False)
+    console.print(renderable)
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def report(result: Record) -> RenderableType:
-    s, m = result.settings, result.metrics
-    title = f"{s['algo']} on {s['env']} after {s['num_timesteps']:,} timesteps"
-    actions = "deterministic actions" if s["deterministic"] else "sampled actions"
-    actions = "the actions of training, exploration included" if s["source"] == "training" else actions
-    how = f"{actions}, γ = {s['gamma']:g}, fitted critic {s['critic']}, seed {s['seed']}"
-    cost = f"{m['n_steps']:,.0f} steps, {m['n_episodes']:,.0f} episodes, {m['seconds']:.1f} s"
-    statistics = s.get("statistics") and f"normalised with {s['statistics']}"
-    way = s.get("way") and f"{_WAYS.get(s['way'], s['way'])}, since {s.get('way_reason')}"
-    heading = [Text(plain(line)) for line in (s["name"], statistics, f"{how}; {cost}", way) if line]
-
+def report(result: Evaluation) -> RenderableType:
+    """The problems come before the numbers, and what limits the numbers comes after them."""
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     table.add_column(overflow="fold", min_width=26)  # so that only a user's own key is ever broken
     table.add_column(justify="right", overflow="fold")
     table.add_column(overflow="fold")
-    explains = m.get("explained_variance")
-    fit = f"on new episodes; it explains {max(explains or 0, 0):.0%} of the returns' variance"
-    rows = [
-        ("Episode reward", "mean_reward", _interval(result, "mean_reward")),
-        ("  at least", "mean_reward_at_least", "one-sided 95%, if none can score below 0 or the worst seen"),
-        ("Success rate", "success_rate", _interval(result, "success_rate")),
-        *((key, key, "the mean at the episodes' ends") for key in (*m, *result.omitted) if key.startswith("info/")),
-        ("Value of the start states", "value", f"the discounted return; {_interval(result, 'value')}"),
-        ("  by the agent's critic", "agent_value", "what the agent itself expects"),
-        ("Bias of the agent's critic", "agent_bias", _verdict(result)),
-        ("Error of the fitted critic", "return_rmse", result.omitted.get("explained_variance", fit)),
-        ("TD error (RMSBE)", "rmsbe", "the fitted critic's; a low one does not mean accurate"),
+    for row in rows_of(result):
+        table.add_row(*(Text(printable(cell)) for cell in (row.label, row.figure, row.remark)))
+
+    parts: list[RenderableType] = [Text(printable(title_of(result)), "bold")]
+    for finding in result.findings:
+        if finding.severity == "problem":
+            parts += [Text(), finding_text(finding)]
+    if len(parts) > 1:
+        parts.append(Text())
+    parts += [Text(printable(line)) for line in conditions_of(result)]
+    parts.append(table)
+    parts += [finding_text(finding) for finding in result.findings if finding.severity != "problem"]
+    return Group(*parts)
+
+
+def finding_text(finding: Finding, about: str = "") -> Text:
+    """:param about: whom it concerns, as in `` for all``"""
+    label = {"problem": f"Problem ({finding.code})", "caution": "Warning", "note": "Note"}[finding.severity]
+    return Text.assemble((printable(f"{label}{about}: "), _STYLES[finding.severity]), printable(finding))
+
+
+def title_of(result: Evaluation) -> str:
+    return f"{result.run.algo} on {result.task.env} after {result.run.num_timesteps:,} timesteps"
+
+
+def conditions_of(result: Evaluation) -> list[str]:
+    """What was evaluated and how, a line for each."""
+    run, metrics = result.run, result.metrics
+    actions = "deterministic actions" if run.deterministic else "sampled actions"
+    if run.source == "training":
+        actions = "the actions of training, exploration included"
+    horizon = ", finite horizon" if run.finite_horizon else ""
+    lines = []
+    if run.name:
+        lines.append(run.name)
+    if run.statistics:
+        lines.append(f"normalised with {run.statistics}")
+    lines.append(
+        f"{actions}, γ = {run.gamma:g}{horizon}, fitted critic {run.critic}, seed {run.seed}; "
+        f"{metrics['n_steps']:,.0f} steps, {metrics['n_episodes']:,.0f} episodes, {metrics['seconds']:.1f} s"
+    )
+    if run.way:
+        lines.append(f"{_WAYS.get(run.way, run.way)}, since {run.way_reason}")
+    if result.older_version:
+        lines.append(f"saved in format version {result.older_version}, which kept no episode records or trajectories")
+    return lines
+
+
+def rows_of(result: Evaluation) -> list[Row]:
+    """The numbers that a reader needs, with a remark on each."""
+    entries = [
+        ("mean_reward", "Episode reward", _interval(result, "mean_reward")),
+        ("mean_reward_at_least", "  at least", "one-sided 95%, if none can score below 0 or the worst seen"),
+        ("success_rate", "Success rate", _interval(result, "success_rate")),
+        *((key, key, _interval(result, key)) for key in _users_keys(result)),
+        ("value", "Value of the start states", f"the discounted return; {_interval(result, 'value')}"),
     ]
-    rows = [row for row in rows if row[1] in m or (row[1] in result.omitted and row[1] != "agent_value")]
-    for label, key, remark in rows:
-        cells = (number(result, key), remark) if key in m else ("-", f"not measured: {result.omitted[key]}")
-        table.add_row(*(Text(plain(cell)) for cell in (label, *cells)))
-    warnings = [Text(plain(f"Warning: {warning}"), "yellow") for warning in result.warnings]
-    return Group(Text(plain(title), "bold"), *heading, table, *warnings)
+    if result.run.critic != "none":
+        entries += [
+            ("agent_value", "  by the agent's critic", "what the agent itself expects"),
+            ("agent_bias", "Bias of the agent's critic", _verdict(result)),
+            ("return_rmse", "Error of the fitted critic", _fit(result)),
+            ("rmsbe", "TD error (RMSBE)", "the fitted critic's; it includes the chance in each step"),
+            ("agent_rmsbe", "  of the agent's critic", "on the same steps; far above the fitted one's is a bad sign"),
+        ]
+    rows = []
+    for key, label, remark in entries:
+        if key in result.metrics:
+            rows.append(Row(key, label, number(result, key), remark))
+        elif key in result.omitted and key not in ("agent_value", "agent_rmsbe"):  # the bias gives their reason
+            rows.append(Row(key, label, "-", f"not measured: {result.omitted[key]}"))
+    return rows
 
 
 def rounded(x: float, width: float = 0.0) -> str:
@@ -77,27 +151,48 @@ def rounded(x: float, width: float = 0.0) -> str:
     return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:.{digits}g}"
 
 
-def number(result: Record, key: str) -> str:
-    m = result.metrics
-    if key not in m:
+def number(result: Evaluation, key: str) -> str:
+    metrics = result.metrics
+    if key not in metrics:
         return "-"
-    sign = "+" if key == "agent_bias" and m[key] > 0 else ""
-    return sign + rounded(m[key], m.get(f"{key}_high", 0) - m.get(f"{key}_low", 0))
+    sign = "+" if key == "agent_bias" and metrics[key] > 0 else ""
+    return sign + rounded(metrics[key], metrics.get(f"{key}_high", 0) - metrics.get(f"{key}_low", 0))
 
 
-def _interval(result: Record, key: str) -> str:
-    if f"{key}_low" not in result.metrics:
-        return str(result.omitted.get(f"{key}_low"))
+def _users_keys(result: Evaluation) -> list[str]:
+    """Those of ``info_keywords`` and ``episode_metrics``, without the ends of their intervals."""
+    keys = [key for key in (*result.metrics, *result.omitted) if key.startswith(("info/", "episode/"))]
+    ends = {key + end for key in keys for end in ("_low", "_high")}
+    return [key for key in keys if key in result.samples.measures or key not in ends]
+
+
+def _interval(result: Evaluation, key: str) -> str:
+    if not {f"{key}_low", f"{key}_high"} <= result.metrics.keys():
+        return result.omitted.get(f"{key}_low", "the mean over the episodes")
     low, high = result.metrics[f"{key}_low"], result.metrics[f"{key}_high"]
     return f"95% interval {rounded(low, high - low)} to {rounded(high, high - low)}"
 
 
-def _verdict(result: Record) -> str:
+def _fit(result: Evaluation) -> str:
+    if "explained_variance" not in result.metrics:
+        return result.omitted.get("explained_variance", "")
+    explained = result.metrics["explained_variance"]
+    if explained < -0.005:
+        return f"on new episodes; it does worse than a constant (explained variance {explained:.2f})"
+    return f"on new episodes; it explains {abs(explained):.0%} of the returns' variance"
+
+
+def _verdict(result: Evaluation) -> str:
     if "agent_bias" not in result.metrics:
         return ""
     error = f"its error on returns is {number(result, 'agent_rmse')}"
-    if "bias_interval" not in result.samples:
+    figures = result.samples.figures
+    if "bias_interval" not in figures:
         return f"too few episodes to be sure; {error}"
-    low, high = result.samples["bias_interval"]
-    verdict = "it overestimates" if low > 0 else "it underestimates" if high < 0 else "within noise of none"
-    return f"{verdict}; {error}"
+    low, high = figures["bias_interval"]
+    if low <= 0 <= high:
+        return f"within noise of none; {error}"
+    returns = figures["scored_returns"]
+    if len(returns) and abs(result.metrics["agent_bias"]) < _SMALL_BIAS * float(abs(returns).mean()):
+        return f"small beside the values; {error}"
+    return f"it {'overestimates' if low > 0 else 'underestimates'}; {error}"

@@ -10,10 +10,9 @@ from sb3_adatd.archives import member_names
 from sb3_adatd.errors import InputError, MissingFileError
 from sb3_adatd.reports.rankings import ranking_table, short_names
 from sb3_adatd.reports.terminal import as_text
-from sb3_adatd.results.evaluation import Evaluation, record_of
-from sb3_adatd.results.files import MANIFEST, unpack
+from sb3_adatd.results.evaluation import Evaluation, load_result
+from sb3_adatd.results.files import MANIFEST
 from sb3_adatd.scoring.ranking import Ranking, rank
-from sb3_adatd.scoring.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,25 +69,25 @@ def _is_method(entry: Any) -> bool:
     )
 
 
-def _records(entry: Any) -> list[Record]:
+def _records(entry: Any) -> list[Evaluation]:
     if isinstance(entry, Evaluation):
-        return [record_of(entry)]
+        return [entry]
     if isinstance(entry, list | tuple):
         return [record for one in entry for record in _records(one)]
     if not isinstance(entry, str | os.PathLike):
         raise InputError(f"compare takes results of evaluate, or the paths of saved ones. Got {type(entry).__name__}.")
     if not (path := Path(entry).expanduser()).is_dir():
-        return [unpack(path, critic=False)]
+        return [load_result(path, critic=False)]
     files = [file for file in sorted(path.rglob("*")) if file.is_file() and file.name[0] != "."]
     files = [file for file in files if file.name.endswith(".adatd.zip") or MANIFEST in (member_names(file) or ())]
     if not files:
         raise MissingFileError(
             f"{path} holds no saved result. Run `sb3-adatd evaluate MODELS --output RESULTS`, and compare RESULTS."
         )
-    return [unpack(file, critic=False) for file in files]
+    return [load_result(file, critic=False) for file in files]
 
 
-def _own_names(entries: list[Any], runs: list[list[Record]]) -> list[str]:
+def _own_names(entries: list[Any], runs: list[list[Evaluation]]) -> list[str]:
     names = []
     for entry, results in zip(entries, runs, strict=True):
         settings = results[0].settings if results else {"name": None, "algo": "?"}

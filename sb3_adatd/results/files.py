@@ -1,118 +1,164 @@
-"""The file of an ``Evaluation``: a zip of one JSON manifest and NumPy arrays, with no pickle."""
+"""The file of an ``Evaluation``: a zip of JSON, NumPy arrays and perhaps a GIF, with no pickle."""
 
+import dataclasses
 import io
 import json
-import math
 import zipfile
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sb3_adatd.archives import read_members
 from sb3_adatd.errors import InputError
-from sb3_adatd.reports.terminal import report
-from sb3_adatd.scoring.ranking import MEASURES
-from sb3_adatd.scoring.record import Record
+from sb3_adatd.findings import Finding
+from sb3_adatd.results import episode_files, older_files, validation
+from sb3_adatd.results.arrays import ArrayReader, ArrayWriter
+from sb3_adatd.runs import Run
+from sb3_adatd.scoring.samples import Measure, Samples
+from sb3_adatd.tasks import Task
 
-FORMAT, VERSION = "sb3-adatd evaluation", 2
-MANIFEST, _WHAT = "evaluation.json", "a file that Evaluation.save wrote"
-_FIELDS = {"metrics": dict, "omitted": dict, "warnings": list, "settings": dict, "versions": dict}
-_SETTINGS: dict[str, Any] = {
-    **dict.fromkeys(("algo", "env", "env_details", "source", "critic"), str),
-    **dict.fromkeys(("num_timesteps", "n_steps", "seed"), int),
-    **{"name": str | None, "gamma": int | float, "deterministic": bool},
-}
-_OPTIONAL: dict[str, Any] = dict.fromkeys(("weights", "env_attributes", "way"), str | None)
-#: Samples that are drawn against each other. Every result has the first of each.
-_ALIKE = (("td_errors",), ("scored_values", "scored_returns"), ("trace_values", "trace_returns", "trace_scored"))
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+    from sb3_adatd.results.predictor import Predictor
+
+FORMAT = "sb3-adatd evaluation"
+VERSION = 3
+MANIFEST = "evaluation.json"
+_EPISODES = "episodes.json"
+_VIDEO = "video.gif"
+_WHAT = "a file that Evaluation.save wrote"
 
 
-def pack(result: Record, critic: bool) -> bytes:
-    arrays = {f"samples/{name}": array for name, array in result.samples.items()}
-    manifest = {"format": FORMAT, "version": VERSION, **result.as_json(), "samples": list(result.samples)}
-    manifest["critic"] = None
-    if critic and result.critic is not None:
-        from sb3_adatd.results.codec import encode
+def as_json(result: "Evaluation") -> dict[str, Any]:
+    """What the command's JSON, the history and a saved file all hold."""
+    return {
+        "settings": result.settings,
+        "metrics": result.metrics,
+        "omitted": result.omitted,
+        "warnings": result.warnings,
+        "findings": [dataclasses.asdict(finding) for finding in result.findings],
+        "versions": result.versions,
+    }
 
-        manifest["critic"] = encode(result.critic, arrays)
+
+def pack(result: "Evaluation", critic: bool) -> bytes:
+    arrays = ArrayWriter()
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        **as_json(result),
+        "task": result.task.as_json(),
+        "samples": _pack_samples(result.samples, arrays),
+        "filmed": result.filmed,
+        "older_version": result.older_version,
+        **_pack_critics(result.predictor if critic else None, arrays),
+    }
+    episodes = episode_files.pack(result.episodes, result.trajectories, arrays)
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(MANIFEST, json.dumps(manifest, indent=1))
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w") as member:
-                np.save(member, array, allow_pickle=False)
+        archive.writestr(_EPISODES, json.dumps(episodes))
+        if result.video is not None:
+            archive.writestr(_VIDEO, result.video)
+        arrays.write_to(archive)
     return buffer.getvalue()
 
 
-def unpack(path: Path, critic: bool) -> Record:
-    """:param critic: whether to rebuild the critic too, which imports torch"""
+def unpack(path: Path, critic: bool) -> dict[str, Any]:
+    """The fields of the ``Evaluation`` that a file holds."""
     members = read_members(path, _WHAT)
-
-    def array(name: str) -> np.ndarray:
-        return np.lib.format.read_array(io.BytesIO(members[f"{name}.npy"]), allow_pickle=False)
-
     try:
         manifest = json.loads(members.get(MANIFEST, b"{}"))
-        _check(manifest, path)
-        samples = {name: array(f"samples/{name}") for name in manifest["samples"]}
-        _check_samples(samples, manifest["metrics"])
-        result = Record(**{name: manifest[name] for name in _FIELDS}, samples=samples)
-        if result.settings.get("paired") and "episode_numbers" not in samples:
-            raise InputError("It lacks the numbers of its episodes.")
-        report(result)
-        if critic and manifest["critic"] is not None:
-            from sb3_adatd.results.codec import decode
-            from sb3_adatd.results.soundness import check_whole
-
-            same_sklearn = result.versions.get("scikit-learn") == metadata.version("scikit-learn")
-            with np.errstate(all="ignore"):
-                encoder, blend = result.critic = decode(manifest["critic"], array, same_sklearn)
-                check_whole(encoder, blend)
+        is_result = manifest.get("format") == FORMAT
+        fields = _unpack(manifest, members, critic) if is_result else None
     except InputError as error:
-        raise error if str(path) in str(error) else InputError(f"{path} cannot be loaded. {error}") from None
+        raise InputError(f"{path} cannot be loaded. {error}") from None
     except Exception as error:
         raise InputError(f"{path} is damaged: {error!r}.") from error
-    return result
-
-
-def _check(manifest: Any, path: Path) -> None:
-    if manifest.get("format") != FORMAT:
+    if fields is None:
         raise InputError(f"{path} is a zip file, but not {_WHAT}.")
+    return fields
+
+
+def _unpack(manifest: dict[str, Any], members: dict[str, bytes], critic: bool) -> dict[str, Any]:
     if manifest["version"] > VERSION:
         raise InputError(
-            f"{path} has format version {manifest['version']}, and this sb3-adatd reads up to {VERSION}. "
+            f"It has format version {manifest['version']}, and this sb3-adatd reads up to {VERSION}. "
             "Upgrade to a newer sb3-adatd."
         )
-    for name, kind in _FIELDS.items():
-        if not isinstance(manifest[name], kind):
-            raise TypeError(f"{name} is no {kind.__name__}")
-    settings = dict.fromkeys(_OPTIONAL) | manifest["settings"]
-    for name, kind in (_SETTINGS | _OPTIONAL).items():
-        if not isinstance(settings[name], kind):
-            raise InputError(f"Its setting {name!r} is of the wrong type.")
-    for name in ("value", "mean_reward"):
-        if name not in manifest["metrics"] and name not in manifest["omitted"]:
-            raise InputError(f"It has neither {name!r} nor a reason for leaving that out.")
-    if not all(isinstance(value, int | float) and math.isfinite(value) for value in manifest["metrics"].values()):
-        raise InputError("One of its metrics is no finite number.")
-    if not all(isinstance(text, str) for text in (*manifest["warnings"], *manifest["omitted"].values())):
-        raise InputError("One of its warnings or reasons is no text.")
+    validation.check_manifest(manifest)
+    arrays = ArrayReader(members)
+    settings = manifest["settings"]
+    run = Run(**{field.name: settings[field.name] for field in dataclasses.fields(Run) if field.name in settings})
+    fields = {name: manifest[name] for name in ("metrics", "omitted", "settings", "versions")}
+    fields["run"] = run
+    if manifest["version"] < VERSION:
+        fields |= older_files.migrated(manifest, arrays)
+    else:
+        episodes, trajectories = episode_files.unpack(json.loads(members[_EPISODES]), arrays)
+        fields |= {
+            "findings": [Finding(**finding) for finding in manifest["findings"]],
+            "episodes": episodes,
+            "trajectories": trajectories,
+            "task": Task.from_json(manifest["task"]),
+            "samples": _unpack_samples(manifest["samples"], arrays),
+            "video": members.get(_VIDEO),
+            "filmed": manifest["filmed"],
+            "older_version": manifest["older_version"],
+        }
+    validation.check_run(run)
+    validation.check_findings(fields["findings"])
+    validation.check_samples(fields["samples"], manifest["metrics"], run)
+    if critic and manifest["critic"] is not None:
+        fields["predictor"] = _unpack_critics(manifest, arrays)
+    return fields
 
 
-def _check_samples(samples: dict[str, np.ndarray], metrics: dict[str, float]) -> None:
-    shapes: dict[str, tuple[int, ...]] = {name: (x.size,) for name, x in samples.items()}
-    for first, *others in _ALIKE:
-        shapes |= dict.fromkeys(others, shapes[first])
-    shapes |= {name: (max(samples[name].size, 1),) for name in ("td_errors", "trace_values")}
-    optional = {"trace_agent": shapes["trace_values"], "bias_interval": (2,), "map": (*shapes["td_errors"], 3)}
-    shapes |= {name: shape for name, shape in optional.items() if name in samples}
-    for key, name in MEASURES.items():
-        if key in metrics:
-            shapes[name] = (max(samples[name].size, 1),)
-    for name in samples.keys() & {"episode_lengths", "episode_numbers", "episode_successes"}:
-        shapes[name] = shapes["episode_rewards"] = (samples["episode_rewards"].size,)
-    for name, shape in shapes.items():
-        if samples[name].shape != shape or samples[name].dtype.kind != "f" or not np.isfinite(samples[name]).all():
-            raise InputError(f"Its array {name!r} has the wrong shape, or holds what is no finite number.")
+def _pack_samples(samples: Samples, arrays: ArrayWriter) -> dict[str, Any]:
+    measures = {
+        key: {"values": arrays.add(measure.values), "groups": arrays.add(measure.groups)}
+        for key, measure in samples.measures.items()
+    }
+    figures = {name: arrays.add(array) for name, array in samples.figures.items()}
+    return {"measures": measures, "numbers": arrays.add(samples.numbers), "figures": figures}
+
+
+def _unpack_samples(stored: dict[str, Any], arrays: ArrayReader) -> Samples:
+    measures = {
+        key: Measure(arrays.get(names["values"]), arrays.get_if_named(names["groups"]))
+        for key, names in stored["measures"].items()
+    }
+    figures = {name: arrays.get(member) for name, member in stored["figures"].items()}
+    return Samples(measures, arrays.get_if_named(stored["numbers"]), figures)
+
+
+def _pack_critics(predictor: "Predictor | None", arrays: ArrayWriter) -> dict[str, Any]:
+    if predictor is None:
+        return {"critic": None}
+    from sb3_adatd.results.codec import encode
+
+    return {
+        "critic": encode((predictor.encoder, predictor.fitted), arrays),
+        "agent_critic": encode(predictor.agent_layers, arrays),
+        "why_no_agent_critic": predictor.why_no_agent_critic,
+    }
+
+
+def _unpack_critics(manifest: dict[str, Any], arrays: ArrayReader) -> "Predictor":
+    from sb3_adatd.results.codec import Decoder
+    from sb3_adatd.results.predictor import Predictor
+    from sb3_adatd.results.soundness import check_whole
+
+    decoder = Decoder(arrays, same_sklearn=manifest["versions"].get("scikit-learn") == metadata.version("scikit-learn"))
+    with np.errstate(all="ignore"):
+        encoder, fitted = decoder.decode(manifest["critic"])
+        predictor = Predictor(
+            encoder=encoder,
+            fitted=fitted,
+            agent_layers=decoder.decode(manifest.get("agent_critic")),
+            why_no_agent_critic=str(manifest.get("why_no_agent_critic", "an older format did not keep them")),
+        )
+        check_whole(predictor)
+    return predictor

@@ -1,5 +1,6 @@
 """The callback's history: one JSON object a line, so that a killed process costs at most its last line."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -7,12 +8,15 @@ from typing import Any
 
 from sb3_adatd.archives import prepare_folder
 from sb3_adatd.errors import InputError, MissingFileError
-from sb3_adatd.scoring.record import Record
+from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.files import as_json
+from sb3_adatd.results.older_files import findings_of
 
-_VERSION = 2
+_VERSION = 3
+DEFAULT_PREFIX = "adatd"
 
 
-def _file(log_path: str | os.PathLike[str]) -> Path:
+def history_file(log_path: str | os.PathLike[str]) -> Path:
     path = Path(log_path).expanduser()
     return path if path.suffix == ".jsonl" else path / "adatd_history.jsonl"
 
@@ -21,35 +25,47 @@ class History:
     """Adds to the file, and never rewrites it."""
 
     def __init__(self, log_path: str | os.PathLike[str]) -> None:
-        self._path = _file(log_path)
+        self._path = history_file(log_path)
         prepare_folder(self._path.parent)
         try:
             self._path.open("ab").close()
         except OSError as error:
             raise InputError(f"Cannot write to {self._path}: {error.strerror}. Choose another log_path.") from error
 
-    def append(self, result: Record) -> None:
-        record = {"version": _VERSION, "timesteps": result.settings["num_timesteps"], **result.as_json()}
-        record |= {name: None if x is None else x.tolist() for name, x in result.episodes().items()}
+    def append(self, result: Evaluation, run: str, prefix: str) -> None:
+        """:param run: the id of the training run"""
+        record = {
+            "version": _VERSION,
+            "timesteps": result.run.num_timesteps,
+            "run": run,
+            "prefix": prefix,
+            **as_json(result),
+            "task": result.task.as_json(),
+            "episode_rewards": [episode.reward for episode in result.episodes],
+            "episode_lengths": [episode.length for episode in result.episodes],
+        }
+        line = json.dumps(record).encode() + b"\n"
+        self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
-            torn = file.read(1) not in (b"", b"\n")
-            file.write(b"\n" * torn + json.dumps(record).encode() + b"\n")
+            is_torn = file.read(1) not in (b"", b"\n")
+            file.write(b"\n" + line if is_torn else line)
             file.flush()
             os.fsync(file.fileno())
 
 
-def read_history(log_path: str | os.PathLike[str]) -> list[dict[str, Any]]:
+def read_history(log_path: str | os.PathLike[str], *, prefix: str | None = None) -> list[dict[str, Any]]:
     """
     The evaluations that ``PolicyEvaluator(log_path=...)`` recorded, oldest first.
 
-    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``warnings``, ``settings``, ``versions``,
-    ``episode_rewards`` and ``episode_lengths``. The last two are ``None`` in a record of version 1, which holds none.
-    A line that a killed process left unfinished is skipped.
+    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``findings``, ``warnings``, ``settings``, ``versions``,
+    ``episode_rewards``, ``episode_lengths``, the evaluator's ``prefix``, and ``run``, an id of the training run that a
+    resumed run keeps. What an older record did not hold is ``None``. A line that a killed process tore is skipped.
 
     :param log_path: the callback's folder, or the ``.jsonl`` file itself
+    :param prefix: only the records of the evaluator that has this prefix, where several wrote to one file
     """
-    path = _file(log_path)
+    path = history_file(log_path)
     if not path.is_file():
         raise MissingFileError(f"No history at {path}. Give the log_path of a PolicyEvaluator.")
     records = []
@@ -64,5 +80,17 @@ def read_history(log_path: str | os.PathLike[str]) -> list[dict[str, Any]]:
             raise InputError(f"Line {number} of {path} is not a record of an evaluation.")
         if record["version"] > _VERSION:
             raise InputError(f"{path} was written by a newer sb3-adatd. Upgrade to read it.")
-        records.append({"episode_rewards": None, "episode_lengths": None} | record)
-    return records
+        records.append(_migrated(record))
+    return [record for record in records if prefix in (None, record["prefix"])]
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    missing = {
+        "run": None,
+        "prefix": DEFAULT_PREFIX,
+        "task": None,
+        "findings": [dataclasses.asdict(finding) for finding in findings_of(record.get("warnings", []))],
+        "episode_rewards": None,
+        "episode_lengths": None,
+    }
+    return missing | record

@@ -4,6 +4,7 @@ Check the objects that were rebuilt from a file, before any of them computes.
 Compiled code checks no bounds, and an edited size could ask for all the machine's memory.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -22,9 +23,10 @@ from sb3_adatd.critics.linear import LinearCritic
 from sb3_adatd.critics.mlp import MLPCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.features.distances import DistanceBasis
-from sb3_adatd.features.maps import LastColumn
+from sb3_adatd.features.maps import LastColumn, parts_in
 from sb3_adatd.features.tiles import TileCoder
 from sb3_adatd.features.trees import TreeLeaves
+from sb3_adatd.results.predictor import Predictor
 
 _MOST_NUMBERS, _LARGEST = 2**24, 1e100
 
@@ -39,19 +41,29 @@ def check_object(instance: Any) -> None:
         raise InputError(f"The arrays and sizes of its {type(instance).__name__} do not fit together.")
 
 
-def check_whole(encoder: Any, blend: Any) -> None:
+def check_whole(predictor: Predictor) -> None:
     """Require that the parts fit each other, by asking each critic for one value."""
-    if not (isinstance(encoder, Encoder) and isinstance(blend, Blend)):
+    encoder = predictor.encoder
+    kinds = [(encoder, Encoder), (predictor.fitted, Blend | None), (predictor.agent_layers, OwnCritic | None)]
+    if not all(isinstance(part, kind) for part, kind in kinds):  # type: ignore[arg-type]
         raise InputError("What it holds as its critic is none.")
-    state = encoder.extend(np.zeros((1, encoder.width), encoder.dtype))
+    state = np.zeros((1, encoder.width), encoder.dtype)
+    if predictor.fitted is not None:
+        _check_blend(predictor.fitted, encoder.extend(state))
+    if predictor.agent_layers is not None:
+        dataclasses.replace(encoder, own_critic=predictor.agent_layers).extend(state)
+
+
+def _check_blend(blend: Blend, state: np.ndarray) -> None:
     for member in blend.members:
         if isinstance(member, Blend):
-            check_whole(encoder, member)
+            _check_blend(member, state)
             continue
+        may_refuse = any(isinstance(part, OneHotEncoder) for part in parts_in(getattr(member, "features_", None)))
         try:
             values = member.predict(state)
-        except ValueError as error:
-            if "unknown categories" in str(error):  # a OneHotEncoder need not know a state of zeros
+        except ValueError:
+            if may_refuse:  # a state of zeros need not be among its categories
                 continue
             raise
         if not _numbers(values, 1):

@@ -3,16 +3,19 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.scoring.crossfit import CrossFit
 from sb3_adatd.transitions import episode_bounds
 
 _N_NEIGHBOURS = 2000
-_ALIKE, _NEGLIGIBLE, _MUCH = 0.3, 0.05, 0.3
+_ALIKE = 0.3
+_NEGLIGIBLE = 0.05
+_MUCH = 0.3
 
 
-def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, explained: float) -> str:
+def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, explained: float) -> Finding:
     """
-    The warning for a critic that explains little.
+    What to say of a critic that explains little.
 
     Chance is independent between episodes, and a critic's error is not. So the mean product of the misses of two
     episodes at one state, under one critic, is that critic's squared error alone.
@@ -21,24 +24,29 @@ def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, expla
     episodes, folds = np.repeat(np.arange(len(starts)), stops - starts)[scored], fit.folds[scored]
     states = fit.data.obs.reshape(len(fit.data), -1)[scored]
     misses, variance = (fit.values - totals)[scored], float(totals[scored].var())
-    little = f"The fitted critic explains little ({max(explained, 0):.0%}) of how returns differ between states."
-    poor = f"{little} It misses alike in different episodes, so it is poor. Raise n_steps, or try another critic."
+    little = f"The fitted critic explains little ({explained:.0%}) of how returns differ between states."
+    poor = caution(
+        "poor-critic",
+        f"{little} It misses alike in different episodes, so it is poor.",
+        "Raise n_steps, or try another critic.",
+        explained_variance=explained,
+    )
 
     error = _error_at_repeats(states, folds, episodes, misses)
     if error is None:
         if _neighbours_agree(states, folds, episodes, misses):
             return poor
-        return (
-            f"{little} Too few states recur to tell whether that is chance or it needs more steps. "
-            "Do not rely on the values of single states."
-        )
+        message = f"{little} Too few states recur to tell whether that is chance or it needs more steps."
+        cure = "Do not rely on the values of single states."
+        return caution("unexplained-returns", message, cure, explained_variance=explained)
     chance = min(float(np.mean(misses**2)) - error, variance)
     if error > max(_NEGLIGIBLE * variance, _MUCH * (variance - chance)):
         return poor
-    return (
+    message = (
         f"Returns are mostly chance: {chance / variance:.0%} of their variance is between visits to the same state, "
         f"which no critic can explain. Apart from that chance, the fitted critic is off by about {np.sqrt(error):.2g}."
     )
+    return note("mostly-chance", message, chance_share=chance / variance, critic_error=np.sqrt(error))
 
 
 def _error_at_repeats(states: np.ndarray, folds: np.ndarray, episodes: np.ndarray, misses: np.ndarray) -> float | None:

@@ -62,10 +62,14 @@ def _one_thread() -> Any:
     return threadpool_limits(1, user_api="blas")
 
 
-def cross_fit(critic: Any, transitions: Transitions) -> CrossFit:
+def cross_fit(critic: Any, transitions: Transitions, groups: np.ndarray | None = None) -> CrossFit:
+    """:param groups: a label for each episode, which those share that must not be parted"""
     if critic.gamma == 1 and not transitions.terminated.any():
-        raise InputError("With gamma=1 the value is not finite, since no episode terminated. Use a gamma below 1.")
-    data, folds = split_episodes(transitions, N_FOLDS)
+        raise InputError(
+            "With gamma=1 the value is not finite, since no episode terminated. Pass finite_horizon=True if the time "
+            "limit is the end of the task, or else a gamma below 1."
+        )
+    data, folds = split_episodes(transitions, N_FOLDS, groups)
     values, next_values = np.zeros((2, len(data)))
     critics, squares = [], 0.0
     with _one_thread():

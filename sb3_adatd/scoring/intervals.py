@@ -38,11 +38,11 @@ def difference_interval(one: np.ndarray, other: np.ndarray, alpha: float) -> tup
     return gap - half, gap + half
 
 
-def share_interval(k: int, n: int) -> tuple[float, float]:
+def share_interval(k: float, n: int) -> tuple[float, float]:
     """Clopper and Pearson's exact interval for k successes in n."""
-    return float(betaincinv(k, n - k + 1, 0.025)) if k else 0.0, float(
-        betaincinv(k + 1, n - k, 0.975)
-    ) if k < n else 1.0
+    low = float(betaincinv(k, n - k + 1, 0.025)) if k > 0 else 0.0
+    high = float(betaincinv(k + 1, n - k, 0.975)) if k < n else 1.0
+    return low, high
 
 
 def at_least(samples: np.ndarray) -> float:

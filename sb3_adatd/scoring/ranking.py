@@ -1,7 +1,8 @@
 """Rank agents or methods, and tell which differences from the best are more than noise."""
 
+from __future__ import annotations
+
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,17 +10,14 @@ import numpy as np
 
 from sb3_adatd.errors import InputError
 from sb3_adatd.scoring.intervals import MIN_EPISODES, difference_interval, interval
-from sb3_adatd.scoring.record import Record
 from sb3_adatd.scoring.runs import one_for_each_run
+from typing import TYPE_CHECKING
 
-#: What can be ranked by, and the sample that holds it for each episode.
-MEASURES = {"mean_reward": "episode_rewards", "value": "episode_values", "success_rate": "episode_successes"}
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+
+MEASURES = ("mean_reward", "value", "success_rate")
 MIN_RUNS = 3
-# They change what an agent sees, and not the task.
-_ONLY_SHOW = re.compile(
-    r"(Normalize|Flatten|TimeAware|FrameStack|Grayscale|Resize|Rescale)Observation|NormalizeReward|"
-    r"TimeFeatureWrapper|RecordEpisodeStatistics|RecordVideo|ZeroContactForces"
-)
 _Gap = tuple[float, float] | None
 
 
@@ -32,18 +30,12 @@ class Ranking(NamedTuple):
 
     by: str
     rows: list[dict[str, Any]]
-    runs: Mapping[str, Sequence[Record]]
+    runs: Mapping[str, Sequence[Evaluation]]
     of_methods: bool
     notes: list[str]
 
 
-def task_of(result: Record) -> str:
-    """The same for two results only if their rewards can be compared."""
-    details = [part for part in result.settings["env_details"].split(", ") if part and not _ONLY_SHOW.fullmatch(part)]
-    return result.settings["env"] + f" ({', '.join(details)})" * bool(details)
-
-
-def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ranking:
+def rank(runs: Mapping[str, Sequence[Evaluation]], by: str, of_methods: bool) -> Ranking:
     _check(runs, by)
     notes: list[str] = []
     if of_methods:
@@ -67,7 +59,7 @@ def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ran
             notes.append(f"{row['name']} has no {by}: {missing[0].omitted.get(by, 'its episodes did not report it')}.")
 
     if not of_methods and len(rows) > 1:
-        n_paired = sum(_are_paired(runs[row["name"]][0], best[0]) for row in rows[1:])
+        n_paired = sum(runs[row["name"]][0].run.is_paired_with(best[0].run) for row in rows[1:])
         how = (
             "are paired, episode by episode"
             if n_paired == len(rows) - 1
@@ -76,7 +68,7 @@ def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ran
         notes.insert(0, f"Differences {how if n_paired else 'are not paired'}. Their intervals hold together at 95%.")
     if of_methods:
         notes.insert(0, f"Each training run counts once, and a verdict needs {MIN_RUNS} on both sides.")
-    if len({one.settings["deterministic"] for results in runs.values() for one in results}) > 1:
+    if len({one.run.deterministic for results in runs.values() for one in results}) > 1:
         notes.append("Some acted deterministically and others sampled their actions.")
     attributes = {one.settings.get("env_attributes") for results in runs.values() for one in results} - {None}
     if len(attributes) > 1:
@@ -86,22 +78,22 @@ def rank(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool) -> Ran
     return Ranking(by, rows, ordered, of_methods, notes + _disagreement(ordered, by, of_methods, alpha))
 
 
-def scores(results: Sequence[Record], by: str) -> np.ndarray:
+def scores(results: Sequence[Evaluation], by: str) -> np.ndarray:
     """Of each run; none, if any lacks one, since those that do have it are no fair sample."""
     return np.array([one.metrics[by] for one in results] if all(by in one.metrics for one in results) else [])
 
 
-def _check(runs: Mapping[str, Sequence[Record]], by: str) -> None:
+def _check(runs: Mapping[str, Sequence[Evaluation]], by: str) -> None:
     if by not in MEASURES:
         raise InputError(f"by must be one of {', '.join(MEASURES)}, not {by!r}.")
     if not runs or not all(runs.values()):
         raise InputError("There is nothing to compare. Give at least one result for each name.")
-    tasks = {task_of(one): name for name, results in runs.items() for one in results}
-    if len(tasks) > 1:
-        (one, first), (other, second), *_ = tasks.items()
-        raise InputError(
-            f"Results from different environments cannot be compared: {first} ran on {one}, and {second} on {other}."
-        )
+    named = [(name, one.task) for name, results in runs.items() for one in results]
+    for (first, task), (second, other) in itertools.combinations(named, 2):
+        if not task.is_same(other):
+            raise InputError(
+                f"Results from different environments cannot be compared: {first} ran on {task}, and {second} on {other}."
+            )
     if by == "value" and len(gammas := _gammas(runs)) > 1:
         raise InputError(
             f"Values at different discounts cannot be compared (γ = {', '.join(f'{g:g}' for g in sorted(gammas))}). "
@@ -112,17 +104,18 @@ def _check(runs: Mapping[str, Sequence[Record]], by: str) -> None:
         raise InputError(f"These results have no {by}: {reason or 'their episodes did not report it'}.")
 
 
-def _gammas(runs: Mapping[str, Sequence[Record]]) -> set[float]:
-    return {one.settings["gamma"] for results in runs.values() for one in results}
+def _gammas(runs: Mapping[str, Sequence[Evaluation]]) -> set[float]:
+    return {one.run.gamma for results in runs.values() for one in results}
 
 
-def _agent_row(results: Sequence[Record], by: str) -> dict[str, Any]:
+def _agent_row(results: Sequence[Evaluation], by: str) -> dict[str, Any]:
     metrics = results[0].metrics
     numbers = {name: metrics.get(by + end) for name, end in (("mean", ""), ("low", "_low"), ("high", "_high"))}
-    return {"n": len(results[0].samples.get(MEASURES[by], ()))} | numbers
+    measure = results[0].samples.measures.get(by)
+    return {"n": 0 if measure is None else len(measure.values)} | numbers
 
 
-def _method_row(results: Sequence[Record], by: str) -> dict[str, Any]:
+def _method_row(results: Sequence[Evaluation], by: str) -> dict[str, Any]:
     x = scores(results, by)
     low, high = interval(x) if len(x) >= MIN_RUNS else (None, None)
     if by == "success_rate" and low is not None and high is not None:
@@ -140,30 +133,27 @@ def _robust(x: np.ndarray, best: np.ndarray) -> dict[str, float | None]:
     }
 
 
-def _are_paired(one: Record, other: Record) -> bool:
-    return all(x.settings.get("paired") for x in (one, other)) and one.settings["seed"] == other.settings["seed"]
-
-
-def _gap(ours: Sequence[Record], theirs: Sequence[Record], by: str, of_methods: bool, alpha: float) -> _Gap:
+def _gap(ours: Sequence[Evaluation], theirs: Sequence[Evaluation], by: str, of_methods: bool, alpha: float) -> _Gap:
     """The interval of our mean minus theirs, if there is enough to go on."""
     if of_methods:
         x, y = scores(ours, by), scores(theirs, by)
         return difference_interval(x, y, alpha) if min(len(x), len(y)) >= MIN_RUNS else None
     pair = ours[0], theirs[0]
-    if not all(f"{by}_low" in one.metrics and len(one.samples[MEASURES[by]]) >= MIN_EPISODES for one in pair):
+    if not all(f"{by}_low" in one.metrics for one in pair):
         return None
-    x, y = (one.samples[MEASURES[by]].astype(float) for one in pair)
-    if _are_paired(*pair):
+    x, y = (one.samples.measures[by].independent() for one in pair)
+    if min(len(x), len(y)) < MIN_EPISODES:
+        return None
+    if pair[0].run.is_paired_with(pair[1].run):
         # Up to the first episode that either left unfinished, so that short ones are not favoured.
-        n = min(
-            len(x), len(y), *(int(np.sum(k == np.arange(len(k)))) for k in (r.samples["episode_numbers"] for r in pair))
-        )
+        numbers = [np.asarray(one.samples.numbers) for one in pair]
+        n = min(len(x), len(y), *(int(np.sum(k == np.arange(len(k)))) for k in numbers))
         if n >= MIN_EPISODES and 4 * n > max(len(x), len(y)):
             return interval(x[:n] - y[:n], alpha=alpha)
     return difference_interval(x, y, alpha)
 
 
-def _disagreement(runs: Mapping[str, Sequence[Record]], by: str, of_methods: bool, alpha: float) -> list[str]:
+def _disagreement(runs: Mapping[str, Sequence[Evaluation]], by: str, of_methods: bool, alpha: float) -> list[str]:
     if by == "success_rate" or len(_gammas(runs)) > 1:
         return []
     other = "value" if by == "mean_reward" else "mean_reward"

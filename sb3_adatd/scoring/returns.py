@@ -11,11 +11,13 @@ from sb3_adatd.transitions import Transitions, completed_returns, discounted_sum
 class Returns(NamedTuple):
     """
     :param totals: the discounted return from each row
+    :param seen: the part of it that was earned before any cut
     :param tail_weights: γ^(steps to the cut), or 0 in an episode that terminated
     :param tail_noise: each episode's part in the error of the tails' level, whose mean over episodes is 0
     """
 
     totals: np.ndarray
+    seen: np.ndarray
     tail_weights: np.ndarray
     tail_noise: np.ndarray
 
@@ -39,7 +41,8 @@ def held_out_returns(fit: CrossFit) -> Returns:
 
     weights = discounted_sums(gamma * (data.truncated & ~data.terminated), data.terminated | data.truncated, gamma)
     noise = (errors - shift[folds] * leaks) * (np.bincount(folds, weights[starts], N_FOLDS) * per_leak)[folds]
-    return Returns(completed_returns(data, gamma, fit.next_values + shift[fit.folds]), weights, noise)
+    totals = completed_returns(data, gamma, fit.next_values + shift[fit.folds])
+    return Returns(totals, completed_returns(data, gamma, 0.0), weights, noise)
 
 
 def entropy_returns(data: Transitions, bonus: np.ndarray, gamma: float) -> np.ndarray:

@@ -1,43 +1,48 @@
 """Tell which of a method's results come from one training run, since those are not independent."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from ntpath import dirname  # which knows both separators, since results travel between systems
 from typing import Any
+from typing import TYPE_CHECKING
 
-from sb3_adatd.scoring.record import Record
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+
 
 _CHECKPOINT = re.compile(r"_\d+_steps(\.zip)?$")
 
 
-def one_for_each_run(name: str, results: Sequence[Record], notes: list[str]) -> list[Record]:
+def one_for_each_run(name: str, results: Sequence[Evaluation], notes: list[str]) -> list[Evaluation]:
     """Each run's latest model, by its longest evaluation."""
-    ordered = sorted(results, key=lambda one: (one.settings["num_timesteps"], one.metrics.get("n_steps", 0)))
+    ordered = sorted(results, key=lambda one: (one.run.num_timesteps, one.metrics.get("n_steps", 0)))
     files = list({_model(one): one for one in ordered}.values())
-    paths = [one.settings["name"] for one in files if one.settings["name"]]
+    paths = [one.run.name for one in files if one.run.name]
     series = {_CHECKPOINT.sub("", path) for path in paths if _CHECKPOINT.search(path)}
     runs = list({_run(one, paths, series): one for one in files}.values())
     if len(runs) < len(results):
         notes.append(f"The {len(results)} results of {name} come from {len(runs)} runs. Each run's last was used.")
-    weights = [one.settings["weights"] for one in runs if one.settings.get("weights")]
+    weights = [one.run.weights for one in runs if one.run.weights]
     if len(set(weights)) < len(weights):
         notes.append(
             f"Some results of {name} are of the same weights, and were counted as separate runs, as they were listed. "
             "A verdict then holds for these agents, not for the method."
         )
-    if len(algos := sorted({one.settings["algo"] for one in runs})) > 1:
+    if len(algos := sorted({one.run.algo for one in runs})) > 1:
         notes.append(f"{name} mixes {' and '.join(algos)}. If those are methods, give each its own folder or list.")
     return runs
 
 
-def _model(result: Record) -> Any:
+def _model(result: Evaluation) -> Any:
     """A folder gains a result whenever a saved model is evaluated with other settings."""
-    return (result.settings["name"] and result.settings.get("weights")) or id(result.metrics)
+    return (result.run.name and result.run.weights) or id(result.metrics)
 
 
-def _run(result: Record, paths: list[str], series: set[str]) -> Any:
+def _run(result: Evaluation, paths: list[str], series: set[str]) -> Any:
     """A model belongs to the only series of checkpoints beside it, and a best model to the only other model."""
-    if not (path := result.settings["name"]):
+    if not (path := result.run.name):
         return id(result)
     if _CHECKPOINT.search(path):
         return _CHECKPOINT.sub("", path)

@@ -1,1 +1,1 @@
-"""The user's environments: made, copied and pooled."""
+"""The user's environments: what was given, how it is played, and the pools that play it."""

@@ -12,6 +12,7 @@ from stable_baselines3.common.preprocessing import is_image_space, is_image_spac
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.view import PLAIN, Normalize, Stack, Transpose, View, parts_of
 from sb3_adatd.errors import InputError
+from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.simulators.normalisers import Statistics
 
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
@@ -19,25 +20,25 @@ _ONE_RESET = 1.5
 
 _AS_TRAINED = (
     "Use the environment that it was trained on, with its arguments and wrappers (in the command, --env-kwargs and "
-    "--wrapper)."
+    "--wrapper, or --env module:function to call your own function that builds it)."
 )
 
 
-def merge_views(agent: Agent, given: View, notes: list[str]) -> View:
+def merge_views(agent: Agent, given: View) -> tuple[View, list[Finding]]:
     """The agent's own wrappers win. Those of a given ``VecEnv`` stand in where it lacks some."""
-    own = agent.view
+    own, findings = agent.view, []
     mine, theirs = own.all(Normalize), given.all(Normalize)
     is_trained = agent.num_timesteps > 0 and not agent.is_learning
     if is_trained and mine and all(step.is_blank for step in mine) and theirs:
         own, mine = View([step for step in own.steps if not isinstance(step, Normalize)]), []
     if len(mine) == len(theirs) and not agent.is_learning and not all(map(_says_the_same, mine, theirs)):
-        notes.append("The given VecNormalize has other statistics than the agent's own, which were used instead.")
+        message = "The given VecNormalize has other statistics than the agent's own, which were used instead."
+        findings.append(note("other-statistics", message))
     if len(theirs) > len(mine) > 0 and not all(step.is_blank for step in theirs):
         mine = []
 
-    if all(len(own.all(type(step))) >= len(given.all(type(step))) for step in given.steps) and len(
-        own.all(Normalize)
-    ) == len(mine):
+    has_all_of_theirs = all(len(own.all(type(step))) >= len(given.all(type(step))) for step in given.steps)
+    if has_all_of_theirs and len(own.all(Normalize)) == len(mine):
         steps = list(own.steps)
     else:
         replacements = iter(mine if len(mine) == len(theirs) else ())
@@ -47,12 +48,12 @@ def merge_views(agent: Agent, given: View, notes: list[str]) -> View:
     used = View(steps).all(Normalize)
     needed = agent.needs_statistics or bool(agent.view.first(Normalize))
     if needed and (not used or (is_trained and any(step.is_blank and step.mean for step in used))):
+        cause = ": a new VecNormalize has seen nothing" if used else ""
         raise InputError(
-            "This model was trained under VecNormalize, but its statistics are not here"
-            + ": a new VecNormalize has seen nothing" * bool(used)
-            + ". Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...)."
+            f"This model was trained under VecNormalize, but its statistics are not here{cause}. "
+            "Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...)."
         )
-    return View(steps)
+    return View(steps), findings
 
 
 def _says_the_same(one: Normalize, other: Normalize) -> bool:
@@ -61,8 +62,8 @@ def _says_the_same(one: Normalize, other: Normalize) -> bool:
 
 
 def with_normalisers(
-    view: View, agent: Agent, trained: list[list[Statistics]], present: list[Statistics], notes: list[str]
-) -> View:
+    view: View, agent: Agent, trained: list[list[Statistics]], present: list[Statistics]
+) -> tuple[View, list[Finding]]:
     """
     Allow for Gymnasium's normalisers.
 
@@ -77,7 +78,7 @@ def with_normalisers(
             "The environment's NormalizeObservation has seen nothing, and no model file holds its statistics. "
             "Evaluate in the environment that trained the agent, or set obs_rms to what that one had."
         )
-    steps, inner = list(view.steps), None
+    steps, inner, findings = list(view.steps), None, []
     if len(wanted) > len(here):
         if here or not all(one.is_last for one in wanted):
             raise InputError(
@@ -88,9 +89,8 @@ def with_normalisers(
     elif len(here) == 1 and here[0].is_last:
         inner = _as_step(here[0])
     elif here:
-        notes.append(
-            "NormalizeObservation lies beneath other wrappers, so predict takes observations as they give them."
-        )
+        message = "NormalizeObservation lies beneath other wrappers, so predict takes observations as they give them."
+        findings.append(note("inner-normaliser", message))
 
     members = [[one for one in member if one.name == "return_rms"] for member in trained or [present]]
     if scaled := members[0]:
@@ -99,11 +99,12 @@ def with_normalisers(
         doubt = "its NormalizeReward has seen nothing, so the critic's units are unknown" if is_blank else None
         steps.append(Normalize({}, {}, math.inf, scale, doubt=doubt))
         if not all(one.is_last for one in scaled):
-            notes.append(
+            message = (
                 "Rewards were taken as they enter NormalizeReward. The audit assumes that the wrappers above it "
                 "hardly change them."
             )
-    return View(steps, inner)
+            findings.append(caution("inner-reward-normaliser", message))
+    return View(steps, inner), findings
 
 
 def _as_step(statistics: Statistics) -> Normalize:
@@ -111,12 +112,12 @@ def _as_step(statistics: Statistics) -> Normalize:
 
 
 def fit_view(
-    view: View, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space, notes: list[str]
-) -> View:
+    view: View, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space
+) -> tuple[View, list[Finding]]:
     """Put the steps in an order that fits, with the transposition that SB3 adds by itself, or say why none does."""
     policy: Any = agent.policy
     if policy.observation_space is None:
-        return view
+        return view, []
     raw, wanted = parts_of(observation_space), parts_of(agent.policy.observation_space)
     first = {key: is_image_space(part) and is_image_space_channels_first(part) for key, part in raw.items()}
     steps = [Stack(s.n, first) if isinstance(s, Stack) and not s.channels_first else s for s in view.steps]
@@ -126,6 +127,8 @@ def fit_view(
     turned = [[]] if view.first(Transpose) or not images else [[], [Transpose(images)]]
     orders = (View([*order, *last], view.inner) for last in turned for order in itertools.permutations(steps))
     fitted = next((order for order in orders if _shown_shapes(order, raw) == shapes), None)
+    if fitted is None:
+        _check_statistics(view, wanted, raw)
     if fitted is None or not all(_same_kind(wanted[key], part) for key, part in raw.items()):
         stacked = f" with {view.depth} frames stacked" if view.depth > 1 else ""
         raise InputError(
@@ -138,12 +141,25 @@ def fit_view(
             f"The action spaces do not match: the agent acts in {_brief(own, True)}, but the environment takes "
             f"{_brief(action_space, True)}. {_AS_TRAINED}"
         )
-    if view.depth == 1:
-        notes += _bounds_warnings(fitted, wanted, raw)
-    return fitted
+    return fitted, _compare_bounds(fitted, wanted, raw) if view.depth == 1 else []
 
 
-def _bounds_warnings(view: View, wanted: dict[str, Any], raw: dict[str, Any]) -> list[str]:
+def _check_statistics(view: View, wanted: dict[str, Any], raw: dict[str, Any]) -> None:
+    """Name statistics that fit neither the agent nor the environment, however frames are stacked or transposed."""
+    for step in view.all(Normalize):
+        for key, mean in step.mean.items():
+            sizes = [math.prod(parts[key].shape) for parts in (wanted, raw) if key in parts and parts[key].shape]
+            if np.size(mean) not in sizes:
+                under = f" under the key {key!r}" if key != PLAIN else ""
+                shown = _brief(raw[key]) if key in raw else "no such part"
+                raise InputError(
+                    f"The normalisation statistics belong to another environment: they are for observations of shape "
+                    f"{np.shape(mean)}{under}, but the environment gives {shown}. Pass those that were saved with this "
+                    "model (--vecnormalize FILE)."
+                )
+
+
+def _compare_bounds(view: View, wanted: dict[str, Any], raw: dict[str, Any]) -> list[Finding]:
     for key, part in raw.items():
         own = wanted[key]
         if (
@@ -158,15 +174,15 @@ def _bounds_warnings(view: View, wanted: dict[str, Any], raw: dict[str, Any]) ->
                 f"{_brief(part, True)}. Scale its images as in training."
             )
         if np.isinf([own.low, own.high]).all() and part.is_bounded():
-            return [
+            message = (
                 "The agent's observations had no bounds, and this environment's have some. That is harmless if "
                 "Gymnasium has added them since, but not if training had NormalizeObservation, which no file records."
-            ]
+            )
+            return [caution("other-bounds", message)]
         if _other_bounds(own, part):
-            return [
-                "The bounds of the observations differ from those that the agent was trained with. The policy does "
-                "not read them, but check that this is its environment, with the same wrappers."
-            ]
+            message = "The bounds of the observations differ from those that the agent was trained with."
+            cure = "The policy does not read them, but check that this is its environment, with the same wrappers."
+            return [caution("other-bounds", message, cure)]
     return []
 
 
@@ -190,22 +206,21 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> st
     if wanted.keys() == raw.keys() == {PLAIN} and raw[PLAIN].shape and wanted[PLAIN].shape:
         ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
         if theirs == (210, 160, 3) and ours[1:] == (84, 84):
-            stack = f" --frame-stack {ours[0]}" * (ours[0] > 1)
+            stack = f" --frame-stack {ours[0]}" if ours[0] > 1 else ""
             return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}."
         depth, rest = divmod(math.prod(ours), math.prod(theirs))
         if len(ours) == len(theirs) and not rest and depth != view.depth and (len(ours) == 1 or ours[1:] == theirs[:2]):
             return f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment."
-        if view.first(Normalize) and ours == theirs:
-            return "Its normalisation statistics belong to another environment."
     return _AS_TRAINED
 
 
 def _brief(space: Any, with_bounds: bool = False) -> str:
     if isinstance(space, spaces.Dict):
         parts = [f"{key}: {_brief(part)}" for key, part in space.items()]
-        return f"Dict({', '.join(parts[:6])}{', ...' * (len(parts) > 6)})"
+        return f"Dict({', '.join(parts if len(parts) <= 6 else [*parts[:6], '...'])})"
     if isinstance(space, spaces.Box):
-        return f"a Box of shape {space.shape}" + f" from {space.low.min():g} to {space.high.max():g}" * with_bounds
+        bounds = f" from {space.low.min():g} to {space.high.max():g}" if with_bounds else ""
+        return f"a Box of shape {space.shape}{bounds}"
     return text if len(text := str(space)) < 60 else f"a {type(space).__name__} of shape {space.shape}"
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 
-from sb3_adatd.simulators.layers import CHECKS, RECORDERS, layers_of
+from sb3_adatd.copying.stand_ins import RECORDERS
+from sb3_adatd.simulators.layers import CHECKS, TIME_LIMIT, layers_of
 
 #: In an ``info``: the sum of the rewards since the last reset, before they were normalised.
 RAW_TOTAL = "adatd/raw_total"
 _KINDS: dict[str, Any] = {"obs_rms": wrappers.NormalizeObservation, "return_rms": wrappers.NormalizeReward}
-_NEUTRAL = (*CHECKS, *RECORDERS, Monitor, wrappers.TimeLimit, wrappers.RecordEpisodeStatistics, gym.ActionWrapper)
+_NEUTRAL = (*CHECKS, *RECORDERS, Monitor, TIME_LIMIT, wrappers.RecordEpisodeStatistics, gym.ActionWrapper)
 _LEAVE_ALONE = {
     "obs_rms": (*_NEUTRAL, gym.RewardWrapper, wrappers.NormalizeReward),
     "return_rms": (*_NEUTRAL, gym.ObservationWrapper),
@@ -53,7 +54,7 @@ def statistics_of(env: gym.Env) -> list[Statistics]:
     ]
 
 
-def freeze(env: gym.Env, trained: list[Statistics]) -> gym.Env:
+def freeze(env: gym.Env, trained: list[Statistics]) -> None:
     """Give the normalisers training's statistics where it has them, hold them still, and report raw rewards."""
     for name, kind in _KINDS.items():
         theirs = [one.moments for one in trained if one.name == name]
@@ -62,10 +63,9 @@ def freeze(env: gym.Env, trained: list[Statistics]) -> gym.Env:
             setattr(layer, _BEFORE, (name, getattr(layer, name), layer.update_running_mean, layer.env))
             layer.update_running_mean = False
             if theirs and np.shape(theirs[0].mean) == np.shape(getattr(layer, name).mean):
-                setattr(layer, name, theirs.pop(0))
+                setattr(layer, name, copy.deepcopy(theirs.pop(0)))
         if layers and name == "return_rms":
             layers[-1].env = _Tap(layers[-1].env)
-    return env
 
 
 def thaw(env: gym.Env) -> None:

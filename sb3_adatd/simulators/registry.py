@@ -2,12 +2,12 @@
 
 import functools
 import importlib
-import importlib.util
 import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from gymnasium.envs.registration import parse_env_id
 from stable_baselines3.common.monitor import Monitor
 
 from sb3_adatd.errors import InputError
+from sb3_adatd.findings import Finding
 
 #: A wrapper's class, and its arguments.
 Wrapping = tuple[Callable[..., gym.Env], dict[str, Any]]
@@ -46,30 +47,48 @@ class Recipe:
     kwargs: dict[str, Any] = field(default_factory=dict)
     wrappers: list[Wrapping] = field(default_factory=list)
     imports: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    spec: Any = field(default=None, repr=False, compare=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """An id that the user's script registered is unknown to another process."""
-        return vars(self) | {"spec": gym.registry.get(self.env_id)}
+    findings: Sequence[Finding] = ()
 
     def __call__(self) -> gym.Env:
         import_modules(self.imports)
-        if self.spec is not None:
-            gym.registry.setdefault(self.spec.id, self.spec)
         return wrapped(_make(self.env_id, self.kwargs), self.wrappers)
+
+
+class InnerMonitor(Monitor):
+    """
+    It lies beneath the wrappers, where ``make_vec_env`` and RL Zoo have theirs.
+
+    A reward that is a vector has no sum until a wrapper makes one number of it, so then its records hold NaN.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(_Scalars(env))
+
+    def step(self, action: Any) -> Any:
+        observation, _, terminated, truncated, info = super().step(action)
+        return observation, self.env.reward, terminated, truncated, info  # type: ignore[attr-defined]
+
+
+class _Scalars(gym.Wrapper):
+    reward: Any = None
+
+    def step(self, action: Any) -> Any:
+        observation, self.reward, terminated, truncated, info = self.env.step(action)
+        scalar = np.asarray(self.reward).item() if np.size(self.reward) == 1 else np.nan
+        return observation, scalar, terminated, truncated, info
 
 
 def wrapped(env: gym.Env, wrappers: Sequence[Wrapping]) -> gym.Env:
     if wrappers:
-        env = Monitor(env)  # where make_vec_env and RL Zoo have it, so that their returns are the ones we report
+        env = InnerMonitor(env)
     for wrapper, kwargs in wrappers:
         name = getattr(wrapper, "__name__", wrapper)
         try:
             inner, env = env, wrapper(env, **kwargs)
         except Exception as error:
             env.close()
-            cure = " Run `pip install opencv-python-headless`." * ("OpenCV" in str(error))
+            lacks_opencv = isinstance(error, AssertionError | gym.error.DependencyNotInstalled) and not find_spec("cv2")
+            cure = " If it needs OpenCV, run `pip install opencv-python-headless`." if lacks_opencv else ""
             raise InputError(f"The wrapper {name} could not be applied: {error}{cure}") from error
         if not isinstance(env, gym.Env):
             inner.close()
@@ -96,7 +115,7 @@ class ZeroContactForces(gym.ObservationWrapper):
 def import_installed(name: str) -> Any:
     """Import a module that a file has led us to, unless it is one that lies in the working folder."""
     top = name.partition(".")[0]
-    spec = None if top in sys.modules else importlib.util.find_spec(top)
+    spec = None if top in sys.modules else find_spec(top)
     if (
         spec
         and spec.origin

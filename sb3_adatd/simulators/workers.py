@@ -7,20 +7,21 @@ Run functions on the environments of a ``SubprocVecEnv``, through ``set_attr`` a
 import contextlib
 import gc
 import pickle
-import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
+
+from sb3_adatd.processes.messages import Answer, Failure
+from sb3_adatd.simulators.layers import local_members, vec_layers_of
 
 _HOOK = "_sb3_adatd_hook"
 #: In a worker, its one environment, once it has been found.
 _here: list[gym.Env] = []
 
 
-class Workers:
+class _Workers:
     def __init__(self, venv: VecEnv) -> None:
         self._venv = venv
         with _explaining_deaths():
@@ -33,23 +34,26 @@ class Workers:
         task = pickle.dumps((function, {slot: rest for slot, *rest in zip(slots, *columns, strict=True)}))
         with _explaining_deaths():
             answers = [pickle.loads(answer) for answer in self._venv.env_method(_HOOK, task, indices=list(slots))]
-        for _, failure in answers:
-            if failure:
-                raise failure[0] from RuntimeError(f"In the environment's process:\n{failure[1]}")
-        return [value for value, _ in answers]
+        for answer in answers:
+            if isinstance(answer, Failure):
+                raise answer.error from RuntimeError(f"In the environment's process:\n{answer.traceback}")
+        return [answer.value for answer in answers]
 
     def release(self) -> None:
         with contextlib.suppress(EOFError, OSError):  # a dead worker has been reported already
             self._venv.env_method("__delattr__", _HOOK)
 
 
-def on_members(members: Sequence[gym.Env] | VecEnv, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-    """Apply a function to each environment where it lives, and leave nothing behind. A simulator's own shows none."""
-    base = members.unwrapped if isinstance(members, VecEnv) else members
+def on_members(env: gym.Env | VecEnv, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+    """
+    Apply a function to each environment where it lives, and leave nothing behind. A simulator's own shows none.
+
+    The function must return plain data, which plain pickle can carry.
+    """
+    base = vec_layers_of(env)[-1] if isinstance(env, VecEnv) else env
     if not isinstance(base, SubprocVecEnv):
-        envs = base.envs if isinstance(base, DummyVecEnv) else [] if isinstance(base, VecEnv) else base
-        return [function(*arguments) for arguments in zip(envs, *columns, strict=False)]
-    workers = Workers(base)
+        return [function(*arguments) for arguments in zip(local_members(env), *columns, strict=False)]
+    workers = _Workers(base)
     try:
         return workers.run(function, range(base.num_envs), *columns)
     finally:
@@ -57,7 +61,7 @@ def on_members(members: Sequence[gym.Env] | VecEnv, function: Callable[..., Any]
 
 
 @contextlib.contextmanager
-def _explaining_deaths() -> Any:
+def _explaining_deaths() -> Iterator[None]:
     try:
         yield
     except (EOFError, ConnectionError) as error:
@@ -75,17 +79,13 @@ class _Hook:
             return None
         try:
             function, arguments = pickle.loads(task)
-            del vars(env := self._owner())[_HOOK]  # or it would be copied and examined with the environment
+            del vars(env := self._owner())[_HOOK]  # or it would be copied with the environment
             try:
-                return cloudpickle.dumps((function(env, *arguments[self.slot]), None))
+                return pickle.dumps(Answer(function(env, *arguments[self.slot])))
             finally:
                 vars(env)[_HOOK] = self
         except Exception as error:
-            try:
-                pickle.loads(answer := cloudpickle.dumps((None, (error, traceback.format_exc()))))
-            except Exception:
-                answer = pickle.dumps((None, (RuntimeError(repr(error)), traceback.format_exc())))
-            return answer
+            return pickle.dumps(Failure.of(error))
 
     def _owner(self) -> gym.Env:
         """SB3 passes no environment to what it calls, so this looks for the one that holds the hook."""

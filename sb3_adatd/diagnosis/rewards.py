@@ -1,0 +1,161 @@
+"""Whether there is a reward to learn from, and whether the discount lets the agent see it."""
+
+import math
+
+import numpy as np
+
+from sb3_adatd.diagnosis.explaining import standardised
+from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.stretches import Stretches, flat_states, is_solved, success_rate
+from sb3_adatd.findings import Finding, problem
+
+_FEWEST_STEPS = 1000
+_FEWEST_EPISODES = 3
+#: A reward that lies four horizons of 1/(1-γ) away keeps this much of its worth.
+_FAINT = 0.02
+_FEWEST_PAYOUTS = 5
+#: As a share of the larger of the two means.
+_LARGE_GAP = 0.25
+#: In standard errors.
+_SURE = 4.0
+
+
+def no_reward_signal(observed: Observed) -> Finding | None:
+    """Every step paid the same, zero or less, and no episode reached an end."""
+    data = observed.transitions
+    reward = float(data.rewards[0])
+    if len(data) < _FEWEST_STEPS or reward > 0 or np.ptp(data.rewards) > 0 or data.terminated.any():
+        return None
+    n_episodes = len(observed.episodes.rewards)
+    if 0 < n_episodes < _FEWEST_EPISODES or success_rate(observed) or _has_met_a_reward(observed):
+        return None
+
+    message = (
+        f"Every one of {len(data):,} steps paid {reward + 0.0:g}, and no episode reached an end of its own. An agent "
+        "that never meets another reward has nothing to learn from."
+    )
+    if reward == 0 and success_rate(observed) is None:
+        message += " If the task only punishes failure, it may instead be solved."
+    return problem(
+        "no-reward-signal",
+        message,
+        "Check that the reward can be earned. Then reward progress, start some episodes near the goal, or explore "
+        "more, with ent_coef, exploration_fraction or action_noise. For a goal in the observation, try "
+        "HerReplayBuffer.",
+        reward=reward,
+        n_steps=len(data),
+        n_episodes=n_episodes,
+    )
+
+
+def discount_too_short(observed: Observed) -> Finding | None:
+    """The discount ranks episodes against their rewards, or leaves almost nothing of the main reward."""
+    gamma = observed.agent_gamma
+    if gamma is None or gamma >= 1 or is_solved(observed):
+        return None
+    stretches = Stretches.of(observed)
+    if stretches.is_whole.sum() < 2 * _FEWEST_EPISODES:
+        return None
+    return _prefers_less(observed, stretches, gamma) or _pays_too_late(observed, stretches, gamma)
+
+
+def _has_met_a_reward(observed: Observed) -> bool:
+    """Whether any episode earned more or less than another: here, in the other mode of acting, or in training."""
+    totals = observed.episodes.rewards
+    if observed.other_mode is not None:
+        if observed.other_mode.terminated.any():
+            return True
+        totals = np.concatenate([totals, observed.other_mode.rewards])
+    for rewards in (totals, observed.training_rewards):
+        if rewards is not None and len(rewards) and not np.allclose(rewards, rewards[0]):
+            return True
+    return False
+
+
+def _prefers_less(observed: Observed, stretches: Stretches, gamma: float) -> Finding | None:
+    """From the same starts, the episodes that earn much more are worth much less to the agent."""
+    rewards = observed.transitions.rewards
+    whole = stretches.is_whole
+    totals = stretches.sums(rewards)[whole]
+    discounted = stretches.sums(rewards * gamma ** stretches.ages())[whole]
+    is_better = totals > (totals.min() + totals.max()) / 2
+    if not is_better.any() or (~is_better).sum() < _FEWEST_EPISODES:
+        return None
+    if not (_is_far_above(totals, is_better) and _is_far_above(discounted, ~is_better)):
+        return None
+    if _starts_differ(flat_states(observed)[stretches.starts[whole]], is_better):
+        return None
+
+    steps = float(np.median(stretches.lengths[whole][is_better]))
+    return problem(
+        "discount-too-short",
+        f"{is_better.sum():,} of {len(totals):,} episodes earn {totals[is_better].mean():.3g} and the others "
+        f"{totals[~is_better].mean():.3g}, but discounted by γ = {gamma:g} they are worth "
+        f"{discounted[is_better].mean():.3g} against {discounted[~is_better].mean():.3g}. So the agent is taught to "
+        "prefer the episodes that earn less.",
+        f"Train with gamma={_gamma_for(steps, gamma):g} or more, since the better episodes take {steps:,.0f} steps.",
+        gamma=gamma,
+        steps=steps,
+        n_better=is_better.sum(),
+        n_episodes=len(totals),
+        better_reward=totals[is_better].mean(),
+        other_reward=totals[~is_better].mean(),
+        better_value=discounted[is_better].mean(),
+        other_value=discounted[~is_better].mean(),
+    )
+
+
+def _pays_too_late(observed: Observed, stretches: Stretches, gamma: float) -> Finding | None:
+    """Most of an episode's reward comes in one step, which even at its earliest is far past the horizon."""
+    rewards = observed.transitions.rewards
+    sizes = np.abs(rewards)
+    is_payout = stretches.by_row(stretches.is_whole) & (sizes > stretches.by_row(stretches.sums(sizes)) / 2)
+    share = sizes[is_payout].sum() / sizes.sum() if sizes.any() else 0.0
+    if is_payout.sum() < _FEWEST_PAYOUTS or share < 0.5:
+        return None
+    ages = stretches.ages()[is_payout]
+    steps = float(np.quantile(ages, 0.1))
+    if gamma**steps > _FAINT:
+        return None
+    # A penalty for a late fall is the mark of a good agent, and so is the same prize in nearly every episode.
+    payouts = rewards[is_payout]
+    is_late_fall = payouts.max() < 0 and np.ptp(ages) > 0
+    n_full_prizes = np.sum(payouts > 0.9 * payouts.max())
+    if is_late_fall or n_full_prizes >= 0.9 * stretches.is_whole.sum():
+        return None
+    return problem(
+        "discount-too-short",
+        f"{share:.0%} of the reward comes in one step of an episode, seldom before step {steps + 1:,.0f}. With "
+        f"γ = {gamma:g} the agent looks about {1 / (1 - gamma):,.0f} steps ahead, so its first actions hardly feel it.",
+        f"Train with gamma={_gamma_for(steps, gamma):g} or more, or pay part of the reward as progress is made.",
+        gamma=gamma,
+        steps=steps,
+        share_of_reward=share,
+        weight=gamma**steps,
+    )
+
+
+def _is_far_above(values: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the mean of the chosen values is above that of the others, surely and by much."""
+    high, low = values[chosen], values[~chosen]
+    gap = high.mean() - low.mean()
+    error = math.sqrt(max(high.var(), low.var()) * (1 / len(high) + 1 / len(low)))
+    return bool(gap > _LARGE_GAP * max(abs(high.mean()), abs(low.mean())) and gap > _SURE * error)
+
+
+def _starts_differ(starts: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the chosen episodes began elsewhere, or further out. Then the agent did not choose between them."""
+    if chosen.sum() < _FEWEST_EPISODES:
+        # So few can be judged only if others began at the very same state.
+        return not all((starts[~chosen] == start).all(axis=1).any() for start in starts[chosen])
+    positions = standardised(starts)
+    columns = np.column_stack([positions, standardised(np.abs(positions))])
+    gaps = np.abs(columns[chosen].mean(axis=0) - columns[~chosen].mean(axis=0))
+    error = math.sqrt(1 / chosen.sum() + 1 / (~chosen).sum())
+    return bool(gaps.max() > max(0.5, 3 * error))
+
+
+def _gamma_for(steps: float, gamma: float) -> float:
+    """A round discount whose horizon is twice these steps, and twice the present one."""
+    shortfall = min(1 / (2 * max(steps, 1)), (1 - gamma) / 2)
+    return 1 - float(f"{shortfall:.1g}")

@@ -1,0 +1,75 @@
+"""Whether the numbers that a network is given, and must give, are of a size that it can learn."""
+
+import numpy as np
+
+from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.stretches import is_solved
+from sb3_adatd.findings import Finding, problem
+from sb3_adatd.transitions import completed_returns
+
+_FEWEST_ROWS = 100
+#: Rewards of about 1 give returns of up to 100 at the usual γ, which critics do reach. This is ten times that.
+_LARGE_RETURN = 1000.0
+_FAR_SHORT = 0.1
+_NEARLY_FLAT = 0.1
+#: Before this, a critic is short of its returns whatever their size.
+_FEWEST_TIMESTEPS = 2000
+_LARGE_INPUT = 100.0
+_MOST_NAMED = 3
+
+
+def returns_too_large(observed: Observed) -> Finding | None:
+    """The returns are in the thousands, and the agent's critic is nearly flat and far short of them."""
+    if observed.agent_values is None or not observed.is_audited or observed.timesteps < _FEWEST_TIMESTEPS:
+        return None
+    if len(observed.agent_values) < _FEWEST_ROWS or not np.isfinite(observed.agent_values).all():
+        return None
+    # What would follow a time limit is left out, which only understates their size.
+    returns = completed_returns(observed.transitions, observed.gamma, 0.0) / observed.reward_scale
+    values = observed.agent_values / observed.reward_scale
+    return_size = float(np.abs(returns).mean())
+    value_size = float(np.abs(values).mean())
+    if return_size < _LARGE_RETURN or value_size > _FAR_SHORT * return_size:
+        return None
+    # A critic that follows the returns closely has learned them, in other units.
+    is_flat = values.std() <= _NEARLY_FLAT * value_size
+    if not is_flat and np.ptp(returns) > 0 and np.corrcoef(values, returns)[0, 1] > 0.8:
+        return None
+
+    divisor = 10 ** round(np.log10(return_size / 10))
+    return problem(
+        "returns-too-large",
+        f"The returns that the agent learns from are about {return_size:,.0f} in size, and after "
+        f"{observed.timesteps:,} steps its critic has reached only {value_size:,.1f}. A network grows too slowly for "
+        "such targets, so the policy learns without a useful critic.",
+        f"Wrap the environment in VecNormalize with norm_reward=True, or divide the rewards by {divisor:,}.",
+        return_size=return_size,
+        value_size=value_size,
+        value_spread=values.std(),
+    )
+
+
+def observations_unscaled(observed: Observed) -> Finding | None:
+    """The policy's network is fed numbers in the hundreds or more."""
+    has_network = observed.timesteps > 0 or observed.agent_gamma is not None
+    if observed.shown is None or not has_network or is_solved(observed):
+        return None
+    if len(observed.transitions) < _FEWEST_ROWS or not observed.shown.values.size:
+        return None
+    sizes = np.abs(observed.shown.values.astype(float)).mean(axis=0)
+    large = np.flatnonzero(np.isfinite(sizes) & (sizes >= _LARGE_INPUT))
+    if not len(large):
+        return None
+
+    largest = large[np.argsort(-sizes[large])][:_MOST_NAMED]
+    names = [observed.shown.names[column] for column in largest]
+    listed = ", ".join(f"{name} is about {size:,.0f}" for name, size in zip(names, sizes[largest], strict=True))
+    return problem(
+        "observations-unscaled",
+        f"The policy is fed large numbers in {len(large):,} of its {len(sizes):,} inputs: {listed} in size. SB3's "
+        "networks expect about -1 to 1, and such inputs saturate them and drown the others.",
+        "Wrap the environment in VecNormalize with norm_obs=True, or divide each input by its usual size.",
+        columns=names,
+        sizes=sizes[largest],
+        n_large=len(large),
+    )

@@ -1,0 +1,103 @@
+"""Episodes as a user gets them: a record of each, and a few kept step by step."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+#: The key of an episode's last ``info`` that SB3 reads as its success.
+SUCCESS = "is_success"
+#: An array, or a dict of them for a ``Dict`` space.
+Observations = np.ndarray | dict[str, np.ndarray]
+
+_MOST_ITEMS = 256
+_MOST_CHARACTERS = 2000
+_MOST_DEPTH = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """
+    One finished episode. ``pandas.DataFrame(result.episodes)`` makes a table of them.
+
+    :param reward: the sum of its rewards
+    :param length: its steps
+    :param terminated: it reached an end, and was not cut by a time limit
+    :param start: its first observation, raw. ``None`` once the start states of one evaluation pass 32 MB
+    :param reset: the arguments of ``reset`` that play it again, or ``None`` where none would
+    :param info: its last ``info``, in which an object that is no plain data has become a short text
+    :param metrics: the value of each of ``episode_metrics``
+    """
+
+    reward: float
+    length: int
+    terminated: bool | None = None
+    start: Any = None
+    reset: dict[str, Any] | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """
+    One episode, with a row for each step.
+
+    :param observations: what the environment showed before each step, neither normalised nor stacked. ``None`` for
+        an episode of images that was too large to keep
+    :param actions: what the environment was given
+    :param rewards: what it paid
+    :param infos: what else it said
+    :param values: the fitted critic's value of each observation. ``None`` without one, and in ``episode_metrics``,
+        which run before it is fitted
+    :param agent_values: the agent's own, in the same units; ``None`` if it has none that can be compared
+    :param last_observation: what the last step led to
+    :param episode: its place in ``result.episodes``
+    """
+
+    observations: Observations | None
+    actions: np.ndarray
+    rewards: np.ndarray
+    infos: list[dict[str, Any]]
+    values: np.ndarray | None = None
+    agent_values: np.ndarray | None = None
+    last_observation: Any = None
+    episode: int | None = None
+
+
+def as_plain(value: Any, depth: int = 0) -> Any:
+    """A small copy that holds only numbers, text, arrays of numbers, lists and dicts. It never raises."""
+    try:
+        return _as_plain(value, depth)
+    except Exception:
+        return f"<{type(value).__name__}>"
+
+
+def _as_plain(value: Any, depth: int) -> Any:
+    if value is None or type(value) in (bool, int, float):
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)[:_MOST_CHARACTERS]
+    if isinstance(value, int | float):  # NumPy's float64 and an IntEnum are such subclasses
+        return int(value) if isinstance(value, int) else float(value)
+    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+        return float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, np.ndarray) or hasattr(type(value), "detach"):
+        return _small_array(value)
+    if depth < _MOST_DEPTH and isinstance(value, Mapping) and (depth == 0 or len(value) <= _MOST_ITEMS):
+        return {str(key): as_plain(item, depth + 1) for key, item in value.items()}
+    if depth < _MOST_DEPTH and isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
+        items = [as_plain(item, depth + 1) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if type(value).__repr__ is object.__repr__:  # which holds an address, and so differs from run to run
+        return f"<{type(value).__name__}>"
+    return reprlib.repr(value)
+
+
+def _small_array(value: Any) -> np.ndarray | str:
+    if np.prod(value.shape) > _MOST_ITEMS:
+        return f"<array of shape {tuple(value.shape)}>"
+    array = np.array(value if isinstance(value, np.ndarray) else value.tolist())
+    return array if array.dtype.kind in "biuf" else reprlib.repr(array.tolist())

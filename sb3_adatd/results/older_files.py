@@ -1,0 +1,48 @@
+"""Bring results and histories of the format versions 1 and 2 to today's form."""
+
+from typing import Any
+
+from sb3_adatd.episodes import SUCCESS, Episode
+from sb3_adatd.findings import Finding, caution
+from sb3_adatd.results.arrays import ArrayReader
+from sb3_adatd.scoring.samples import Measure, Samples
+from sb3_adatd.tasks import Task
+
+_MEASURES = {
+    "episode_rewards": "mean_reward",
+    "episode_lengths": "mean_ep_length",
+    "episode_values": "value",
+    "episode_successes": "success_rate",
+}
+
+
+def findings_of(warnings: list[str]) -> list[Finding]:
+    """Those formats kept only the sentences."""
+    return [caution("older-warning", text) for text in warnings]
+
+
+def migrated(manifest: dict[str, Any], arrays: ArrayReader) -> dict[str, Any]:
+    """The fields of an ``Evaluation`` that those formats held in another form, or not at all."""
+    stored = {name: arrays.get(f"samples/{name}") for name in manifest["samples"]}
+    measures = {key: Measure(stored.pop(name)) for name, key in _MEASURES.items() if name in stored}
+    numbers = stored.pop("episode_numbers", None)
+    settings = manifest["settings"]
+    return {
+        "findings": findings_of(manifest["warnings"]),
+        "episodes": _episodes(measures),
+        "trajectories": {},
+        "task": Task.from_older_file(settings["env"], settings["env_details"], settings.get("env_attributes") or ""),
+        "samples": Samples(measures, numbers, stored),
+        "older_version": int(manifest["version"]),
+    }
+
+
+def _episodes(measures: dict[str, Measure]) -> list[Episode]:
+    if "mean_ep_length" not in measures:
+        return []
+    scores = zip(measures["mean_reward"].values, measures["mean_ep_length"].values, strict=True)
+    episodes = [Episode(float(reward), int(length)) for reward, length in scores]
+    if "success_rate" in measures:
+        for episode, success in zip(episodes, measures["success_rate"].values, strict=True):
+            episode.info[SUCCESS] = bool(success)
+    return episodes

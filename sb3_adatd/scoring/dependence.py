@@ -1,0 +1,101 @@
+"""Find episodes that are not independent: those that shared their luck, and those that replay the same data."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import fdtrc
+
+from sb3_adatd.experience import Experience
+from sb3_adatd.scoring.intervals import MIN_EPISODES
+from sb3_adatd.transitions import Transitions
+
+_FALSE_ALARMS = 0.01
+_MOST_COLUMNS = 16
+_N_PROBES = 256
+#: So many steps in a row do not recur by chance, even where the numbers are whole.
+_WINDOW = 8
+#: A grid or a counter has fewer, and its states recur because they are few.
+_MANY_VALUES = 30
+
+
+def groups_sharing_luck(experience: Experience) -> np.ndarray | None:
+    """
+    By an episode's number, a label that it shares with its team-mates; ``None`` if episodes are independent.
+
+    The agents of one game sit in neighbouring slots of a ``VecEnv``, and begin together. Each size of game is tried,
+    by how much more alike the rewards are within games than between them.
+    """
+    seats = experience.seats
+    rewards = np.array([episode.reward for episode in experience.episodes])
+    if seats is None or seats.n_slots < 2 or len(rewards) < 2:
+        return None
+    if np.ptp(rewards) == 0:  # nothing tells one game from many
+        is_doubtful = seats.is_opaque and len(np.unique(seats.times)) < MIN_EPISODES
+        return seats.times if is_doubtful else None
+
+    sizes = [size for size in range(seats.n_slots, 1, -1) if seats.n_slots % size == 0]
+    candidates = [seats.times * seats.n_slots + seats.slots // size for size in sizes]
+    chances = [_chance_if_independent(rewards, labels[experience.numbers]) for labels in candidates]
+    best = int(np.argmin(chances))
+    return candidates[best] if chances[best] < _FALSE_ALARMS / len(candidates) else None
+
+
+def _chance_if_independent(rewards: np.ndarray, labels: np.ndarray) -> float:
+    """The p-value of a one-way analysis of variance."""
+    groups = np.unique(labels, return_inverse=True)[1]
+    n, n_groups = len(rewards), groups.max() + 1
+    if n_groups < 2 or n - n_groups < 2:
+        return 1.0
+    means = (np.bincount(groups, rewards) / np.bincount(groups))[groups]
+    within = np.sum((rewards - means) ** 2) / (n - n_groups)
+    between = np.sum((means - rewards.mean()) ** 2) / (n_groups - 1)
+    if within > 1e-12 * between:
+        return float(fdtrc(n_groups - 1, n - n_groups, between / within))
+    # All within each group are equal. Rewards that take few values, such as 0 and 1, can be so by chance.
+    commonest = np.unique(rewards, return_counts=True)[1].max() / n
+    return float(commonest ** (n - n_groups)) if commonest > 0.5 else 0.0
+
+
+def is_replayed(data: Transitions, folds: np.ndarray) -> bool:
+    """Whether most held-out steps show a stretch of data that the fitting steps showed too, as in a back-test."""
+    states = data.obs.reshape(len(data), -1)
+    held_out = np.flatnonzero(folds[:-_WINDOW] == 0)
+    if len(held_out) < _MANY_VALUES:
+        return False
+    probes = np.random.default_rng(0).permutation(held_out)[:_N_PROBES]
+    varying = np.flatnonzero(np.ptp(states[probes].astype(float), axis=0) > 0)
+    columns = varying[:: len(varying) // _MOST_COLUMNS + 1]
+    return any(_column_is_replayed(states[:, column].astype(float), probes, folds) for column in columns)
+
+
+def _column_is_replayed(x: np.ndarray, probes: np.ndarray, folds: np.ndarray) -> bool:
+    if len(np.unique(x[probes])) < _MANY_VALUES:
+        return False
+    windows = sliding_window_view(x, _WINDOW)
+    recurring = probes[np.isin(x[probes], x[folds != 0])]
+    if len(recurring) < len(probes) / 2:
+        return False
+    if _lie_on_a_grid(x[probes]):
+        seen = {window.tobytes() for window in windows[(folds[: len(windows)] != 0) & np.isin(windows[:, 0], x[probes])]}
+        recurring = np.array([row for row in recurring if windows[row].tobytes() in seen], dtype=int)
+    # Episodes that settle down at one point share its values, but not the way there.
+    if len(recurring) < len(probes) / 2 or x[recurring].std() < x[probes].std() / 2:
+        return False
+    changes = np.diff(windows[recurring], axis=1)
+    n_changes = len(np.unique(np.round(changes / np.ptp(x), 4)))
+    return n_changes >= _MANY_VALUES and not _follows_a_formula(windows[recurring])
+
+
+def _lie_on_a_grid(values: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(values))
+    multiples = gaps / gaps.min()
+    return bool(np.mean(np.abs(multiples - np.round(multiples)) < 0.05) > 0.9)
+
+
+def _follows_a_formula(windows: np.ndarray) -> bool:
+    """A clock, its sine or a decay is the same in every episode too, but it is no data."""
+    before = np.column_stack([windows[:, :2], np.ones(len(windows))])
+    rows = np.ones(len(windows), dtype=bool)
+    for _ in range(3):  # the worst rows are dropped, since some cross from one episode into the next
+        misses = np.abs(before @ np.linalg.lstsq(before[rows], windows[rows, 2], rcond=None)[0] - windows[:, 2])
+        rows = misses <= np.quantile(misses, 0.7)
+    return bool(np.median(misses) < 1e-3 * np.median(np.abs(windows[:, 1] - windows[:, 0])))

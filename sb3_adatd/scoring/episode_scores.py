@@ -1,0 +1,193 @@
+"""The numbers that come from whole episodes: their rewards, their successes, and what the user asked about them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_adatd.episodes import SUCCESS, Episode
+from sb3_adatd.experience import Experience
+from sb3_adatd.findings import Finding, caution, note
+from sb3_adatd.scoring.intervals import MIN_EPISODES, at_least, interval, share_interval, skewness
+from sb3_adatd.scoring.samples import Measure
+from sb3_adatd.scoring.scores import Scores, ends_of
+
+#: The largest share of unfinished episodes at which the finished ones still give a mean.
+MOST_CUT = 0.1
+_MIN_GROUPS = 3
+_FEW = 20
+# So many episodes show, 19 times in 20, a failure that comes once in 20.
+_ENOUGH = 60
+_LONG_TAIL = 0.3
+_ALIKE = 0.3
+
+
+def score_episodes(
+    experience: Experience, groups: np.ndarray | None, info_keys: Sequence[str] = (), metric_names: Sequence[str] = ()
+) -> Scores:
+    """:param groups: by an episode's number, a label that it shares with those that shared its luck"""
+    episodes, n_cut = experience.episodes, experience.n_cut
+    n = len(episodes)
+    groups = None if groups is None else groups[experience.numbers]
+    rewards = Measure(np.array([episode.reward for episode in episodes], dtype=float), groups)
+    lengths = Measure(np.array([episode.length for episode in episodes], dtype=float), groups)
+    scores = Scores(measures={"mean_reward": rewards, "mean_ep_length": lengths})
+    scores.put("n_steps", experience.n_steps)
+    scores.put("n_episodes", n)
+    has_success = any(episode.info.get(SUCCESS) is not None for episode in episodes)
+
+    if n < MIN_EPISODES:
+        message = f"Too few episodes finished ({n}) to trust these numbers."
+        cure = f"About {_ENOUGH} would help: raise n_steps or n_eval_episodes."
+        scores.findings.append(caution("few-episodes", message, cure, n_episodes=n))
+    if not n or n_cut > MOST_CUT * (n + n_cut):
+        keys = ["mean_reward", *ends_of("mean_reward"), "mean_reward_at_least", "mean_ep_length"]
+        if has_success:
+            keys += ["success_rate", *ends_of("success_rate")]
+        keys += [f"info/{key}" for key in info_keys] + [f"episode/{name}" for name in metric_names]
+        _omit_unfinished(scores, keys, n, n_cut, experience.n_steps)
+        return scores
+    if n_cut:
+        message = f"mean_reward leaves out the {n_cut} of {n + n_cut} episodes that were still going when the steps ran out."
+        scores.findings.append(caution("some-unfinished", message, n_finished=n, n_unfinished=n_cut))
+
+    _score_rewards(scores, rewards, experience.in_turn)
+    scores.put("mean_ep_length", lengths.values.mean())
+    if has_success:
+        _score_success(scores, episodes, groups)
+    # Longer names come later, so that a user's own "cost_low" is not overwritten by an end of the interval on "cost".
+    for key in sorted(info_keys, key=len):
+        _score_info(scores, key, episodes, groups)
+    for name in sorted(metric_names, key=len):
+        _score_metric(scores, name, episodes, groups)
+    return scores
+
+
+def why_no_interval(measure: Measure) -> str | None:
+    if len(measure.values) < MIN_EPISODES:
+        return f"an interval needs {MIN_EPISODES} episodes, and there were {len(measure.values)}"
+    if (n_groups := len(measure.independent())) < _MIN_GROUPS:
+        return f"the episodes shared their luck, and amount to {n_groups} independent ones"
+    return None
+
+
+def as_number(value: Any) -> float:
+    """NaN for what is not one finite number."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        return math.nan
+    is_number = array.size == 1 and array.dtype.kind in "biuf" and np.isfinite(array).all()
+    return float(array.item()) if is_number else math.nan
+
+
+def _omit_unfinished(scores: Scores, keys: list[str], n: int, n_cut: int, n_steps: int) -> None:
+    reason = "no episode finished"
+    if n:
+        reason = f"{n_cut} of {n + n_cut} episodes outlasted n_steps, which leaves only the short ones"
+    scores.omit(keys, reason)
+    message = f"There is no mean_reward after {n_steps:,} steps, since {reason}."
+    cure = "Raise n_steps, or give the environment a TimeLimit if it never ends."
+    scores.findings.append(caution("no-mean-reward", message, cure, n_finished=n, n_unfinished=n_cut))
+
+
+def _score_rewards(scores: Scores, rewards: Measure, in_turn: bool) -> None:
+    independent = rewards.independent()
+    scores.put("mean_reward", rewards.values.mean())
+    if rewards.values.min() < 0 and min(rewards.values.mean(), np.median(rewards.values)) <= 0:
+        scores.omit(["mean_reward_at_least"], "rewards are negative, so nothing says how bad an unseen failure could be")
+    else:
+        scores.put("mean_reward_at_least", at_least(independent))
+    if rewards.groups is not None:
+        message = (
+            f"Episodes that ran side by side shared their luck, as team-mates in one game do. The intervals count the "
+            f"{len(rewards.values)} episodes as {len(independent)} independent ones."
+        )
+        scores.findings.append(note("shared-luck", message, n_episodes=len(rewards.values), n_groups=len(independent)))
+    if reason := why_no_interval(rewards):
+        scores.omit(ends_of("mean_reward"), reason)
+        return
+    scores.put_interval("mean_reward", interval(independent))
+    if doubt := _doubt_about_interval(independent, in_turn):
+        scores.findings.append(doubt)
+
+
+def _doubt_about_interval(rewards: np.ndarray, in_turn: bool) -> Finding | None:
+    """Why the two-sided interval is likely to be too narrow, if it is."""
+    n = len(rewards)
+    more_episodes = f"About {_ENOUGH} episodes would help."
+    if np.ptp(rewards) == 0:
+        message = (
+            f"All {n} episodes had the same reward, so its interval has no width. An outcome that comes less "
+            f"often than once in {max(n // 3, 1)} episodes could have been missed."
+        )
+        return caution("same-rewards", message, more_episodes if n < _FEW else "", n_episodes=n)
+
+    narrow = "The interval on mean_reward may be too narrow"
+    centred = rewards - rewards.mean()
+    correlation = centred[1:] @ centred[:-1] / (centred @ centred)
+    if in_turn and correlation > max(_ALIKE, 3 / math.sqrt(n)):
+        cure = "If they walk through a data set, ask for enough to cover it."
+        return caution("narrow-interval", f"{narrow}: each episode is like the last.", cure, correlation=correlation)
+    skew = skewness(rewards)
+    if skew < -_LONG_TAIL * math.sqrt(n):
+        wanted = max(math.ceil(2.5 * skew**2) * 10, _ENOUGH)  # Cochran's rule
+        message = f"{narrow}: a few of the {n} episodes lie far below the rest."
+        return caution("narrow-interval", message, f"About {wanted:,} episodes would help.", skewness=skew)
+    if n < _FEW:
+        return caution("narrow-interval", f"{narrow}: {n} episodes can miss a rare failure.", more_episodes, n_episodes=n)
+    return None
+
+
+def _score_success(scores: Scores, episodes: list[Episode], groups: np.ndarray | None) -> None:
+    reported = [episode.info.get(SUCCESS) for episode in episodes]
+    flags = np.array([0.0 if flag is None else as_number(flag) for flag in reported])
+    if np.isnan(flags).any():
+        scores.omit(["success_rate", *ends_of("success_rate")], f"{SUCCESS} is neither true nor false")
+        message = f"There is no success_rate, since {SUCCESS} is neither true nor false in some episodes."
+        scores.findings.append(caution("bad-success-flag", message))
+        return
+    successes = scores.measures["success_rate"] = Measure((flags != 0).astype(float), groups)
+    scores.put("success_rate", successes.values.mean())
+    scores.put_interval("success_rate", _interval_of_share(successes))
+    if n_missing := sum(flag is None for flag in reported):
+        message = f"{n_missing} of {len(episodes)} episodes ended with no {SUCCESS}, and count as failures."
+        scores.findings.append(caution("missing-success-flag", message, n_missing=n_missing))
+
+
+def _interval_of_share(flags: Measure) -> tuple[float, float]:
+    n = len(flags.independent())
+    return share_interval(float(flags.values.sum()) * n / len(flags.values), n)
+
+
+def _score_info(scores: Scores, key: str, episodes: list[Episode], groups: np.ndarray | None) -> None:
+    values = np.array([as_number(episode.info.get(key)) for episode in episodes])
+    if n_bad := int(np.isnan(values).sum()):
+        fault = "missing from" if any(key not in episode.info for episode in episodes) else "not a number in"
+        reason = f"it is {fault} the last info of {n_bad} of {len(values)} episodes"
+        scores.omit([f"info/{key}"], reason)
+        message = f"The info keyword {key!r} was left out, since {reason}."
+        scores.findings.append(caution("measure-left-out", message, key=f"info/{key}"))
+    else:
+        _score_users_measure(scores, f"info/{key}", Measure(values, groups))
+
+
+def _score_metric(scores: Scores, name: str, episodes: list[Episode], groups: np.ndarray | None) -> None:
+    values = np.array([episode.metrics.get(name, math.nan) for episode in episodes])
+    if n_bad := int(np.isnan(values).sum()):  # collecting has already said what the function did
+        scores.omit([f"episode/{name}"], f"its function gave no number for {n_bad} of {len(values)} episodes")
+    else:
+        _score_users_measure(scores, f"episode/{name}", Measure(values, groups))
+
+
+def _score_users_measure(scores: Scores, key: str, measure: Measure) -> None:
+    scores.measures[key] = measure
+    scores.omitted.pop(key, None)
+    scores.put(key, measure.values.mean())
+    if reason := why_no_interval(measure):
+        scores.omit(ends_of(key), reason)
+    elif np.isin(measure.values, (0, 1)).all():
+        scores.put_interval(key, _interval_of_share(measure))
+    else:
+        scores.put_interval(key, interval(measure.independent()))

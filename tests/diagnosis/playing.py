@@ -1,0 +1,84 @@
+"""Play a scripted policy, and hand the checks what an evaluation would."""
+
+import json
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_adatd.diagnosis.checks import diagnose
+from sb3_adatd.diagnosis.observed import Columns, Observed, Played
+from sb3_adatd.transitions import Transitions, episode_bounds
+
+TRAINED = {"timesteps": 50_000, "agent_gamma": 0.99, "algo": "PPO"}
+
+
+def observe(env, policy, n_steps=3000, **fields):
+    """Whole episodes, until there are so many steps. The policy takes an observation and a generator."""
+    generator = np.random.default_rng(0)
+    space = env.observation_space
+    steps, actions, successes = [], [], []
+    env.reset(seed=0)
+    while len(steps) < n_steps:
+        observation, _ = env.reset()
+        is_over = False
+        while not is_over:
+            actions.append(policy(observation, generator))
+            following, reward, terminated, truncated, info = env.step(actions[-1])
+            steps.append(
+                (spaces.flatten(space, observation), reward, spaces.flatten(space, following), terminated, truncated)
+            )
+            observation = following
+            is_over = terminated or truncated
+        successes.append(info.get("is_success"))
+
+    data = Transitions(*(np.array(column) for column in zip(*steps, strict=True)))
+    parts = space.spaces if isinstance(space, spaces.Dict) else {"observation": space}
+    names = [f"{key}[{k}]" for key, part in parts.items() for k in range(spaces.flatdim(part))]
+    if isinstance(env.action_space, spaces.Box):
+        fields["action_bounds"] = (env.action_space.low, env.action_space.high)
+    successes = None if None in successes else np.array(successes, float)
+    return from_transitions(data, names, successes, actions=np.array(actions), **fields)
+
+
+def from_transitions(data, names=None, successes=None, **fields):
+    starts, stops = episode_bounds(data)
+    names = names or [f"observation[{k}]" for k in range(data.obs.shape[1])]
+    episodes = Played(
+        rewards=np.add.reduceat(data.rewards, starts),
+        lengths=stops - starts,
+        terminated=data.terminated[stops - 1],
+        successes=successes,
+        n_steps=len(data),
+    )
+    return Observed(
+        transitions=data,
+        finished=np.ones(len(starts), dtype=bool),
+        from_start=np.ones(len(starts), dtype=bool),
+        episodes=episodes,
+        starts=Columns(values=data.obs[starts], names=names),
+        shown=Columns(values=data.obs, names=names),
+        **fields,
+    )
+
+
+def problems(observed):
+    """The findings by code. Each must be fit for a JSON file and for a Windows console."""
+    findings = diagnose(observed)
+    for finding in findings:
+        json.dumps(finding.evidence, allow_nan=False)
+        assert finding.severity == "problem"
+        assert finding.cure
+        assert str(finding).replace("γ", "").isascii()
+    return {finding.code: finding for finding in findings}
+
+
+def thermostat(observation, generator):
+    return np.clip(1.5 * observation[1:2] - observation[:1], -1, 1)
+
+
+def always(action):
+    return lambda observation, generator: action
+
+
+def one_of(n_actions):
+    return lambda observation, generator: generator.integers(n_actions)

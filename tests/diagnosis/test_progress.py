@@ -1,0 +1,38 @@
+import numpy as np
+
+from sb3_adatd.diagnosis.progress import RewardPoint, reward_collapsed
+
+
+def collapse_in(means, spread=10.0, n_episodes=20, seed=0):
+    generator = np.random.default_rng(seed)
+    points = [RewardPoint(1000 * k, generator.normal(mean, spread, n_episodes)) for k, mean in enumerate(means)]
+    return reward_collapsed(points[:-1], points[-1])
+
+
+def test_a_fall_from_an_earlier_reward_is_named():
+    finding = collapse_in([20, 200, 480, 300, 90])
+    assert (finding.code, finding.evidence["peak_timesteps"]) == ("reward-collapsed", 2000)
+    assert collapse_in([-1200, -200, -900])
+
+
+def test_a_rise_a_recovery_and_a_small_dip_are_no_collapse():
+    assert not collapse_in([20, 200, 480])
+    assert not collapse_in([20, 480, 90, 470])
+    assert not collapse_in([20, 480, 430])
+    assert not collapse_in([-1200, -150, -250])
+
+
+def test_the_luckiest_of_many_evaluations_is_no_peak():
+    assert sum(collapse_in([0] * 60, n_episodes=4, seed=seed) is not None for seed in range(200)) <= 2
+
+
+def test_too_few_episodes_show_nothing():
+    assert not collapse_in([5])
+    assert not collapse_in([500, 5], n_episodes=1)
+    assert not reward_collapsed([RewardPoint(0, np.array([]))], RewardPoint(1, np.zeros(5)))
+
+
+def test_a_fall_while_the_discounted_return_rises_is_put_down_to_the_discount():
+    peak = RewardPoint(0, np.full(20, 6.0), value=0.5)
+    assert reward_collapsed([peak], RewardPoint(1, np.full(20, 2.0), value=2.0)).code == "discount-too-short"
+    assert reward_collapsed([peak], RewardPoint(1, np.full(20, 2.0), value=0.2)).code == "reward-collapsed"
