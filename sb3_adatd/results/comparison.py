@@ -36,7 +36,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of the intervals, with a point for each training run. It needs no display."""
-        from sb3_adatd.reports.figures import draw_ranking
+        from sb3_adatd.reports.ranking_figures import draw_ranking
 
         return draw_ranking(self._ranking)
 
