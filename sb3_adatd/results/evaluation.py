@@ -17,7 +17,8 @@ from sb3_adatd.archives import atomic_write
 from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, gravest_first
-from sb3_adatd.reports.terminal import as_text, report
+from sb3_adatd.reports import sections, web
+from sb3_adatd.reports.terminal import as_text, report, title_of
 from sb3_adatd.results.files import pack, unpack
 from sb3_adatd.runs import Run
 from sb3_adatd.scoring.samples import Samples
@@ -147,6 +148,15 @@ class Evaluation:
         with atomic_write(Path(path).expanduser()) as file:
             file.write(content)
 
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """
+        Write one HTML file that needs no network: the findings, the numbers, the worst episode, the figures and the
+        settings.
+
+        :param path: where to write it
+        """
+        web.save_page(path, web.page(title_of(self), sections.in_full(self)))
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Evaluation":
         """Read what ``save`` wrote. No code from the file is run."""
@@ -154,6 +164,9 @@ class Evaluation:
 
     def __str__(self) -> str:
         return as_text(report(self))
+
+    def _repr_html_(self) -> str:
+        return web.fragment(title_of(self), sections.in_short(self))
 
     def __repr__(self) -> str:
         codes = [finding.code for finding in self.findings]

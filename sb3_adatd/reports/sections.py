@@ -1,0 +1,187 @@
+"""What the HTML report says about one evaluation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sb3_adatd._collector import collector_paused
+from sb3_adatd.episodes import Episode, Trajectory
+from sb3_adatd.reports.blocks import Block, Code, Fold, Gallery, Heading, Notice, Paragraph, Picture, Table
+from sb3_adatd.reports.descriptions import FIGURES, VIDEOS
+from sb3_adatd.reports.setbacks import setbacks_of_worst
+from sb3_adatd.reports.terminal import conditions_of, number, rounded, rows_of
+
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+
+_MOST_NUMBERS = 32
+_MOST_CHARACTERS = 400
+_MOST_INFO_KEYS = 40
+
+
+def in_full(result: Evaluation, level: int = 2) -> list[Block]:
+    """:param level: that of the headings"""
+    with collector_paused():
+        from sb3_adatd.reports.figures import as_pngs
+
+    pictures = {name: Picture(png, name.replace("_", " "), FIGURES[name]) for name, png in as_pngs(result).items()}
+    of_episode = [pictures.pop("worst_episode")] if "worst_episode" in pictures else []
+    if result.video is not None:
+        of_episode.append(Picture(result.video, "a film of an episode", VIDEOS[result.filmed], "image/gif"))
+
+    blocks = [*_conditions(result), Heading("Findings", level), *_findings(result)]
+    blocks += [Heading("Numbers", level), _numbers(result)]
+    blocks += [Heading("The worst episode", level), *_worst_episode(result, of_episode)]
+    if pictures:
+        blocks += [Heading("Figures", level), Gallery(list(pictures.values()))]
+    blocks += [Heading("Settings", level), _settings(result), _all_metrics(result), _versions(result)]
+    return blocks
+
+
+def in_short(result: Evaluation) -> list[Block]:
+    """With no picture, so that a notebook stays quick and small."""
+    blocks = [*_conditions(result), *(Notice(finding) for finding in result.findings), _numbers(result)]
+    if result.episodes:
+        blocks.append(Fold("The worst episode", _worst_episode(result, []), _outcome(result.episodes[_worst(result)])))
+    blocks.append(Fold("Settings", [_settings(result)]))
+    blocks.append(Paragraph('plot() draws the figures, and save_report("report.html") writes it all.', quiet=True))
+    return blocks
+
+
+def in_a_line(result: Evaluation) -> str:
+    parts = [f"reward {number(result, 'mean_reward')}" if "mean_reward" in result.metrics else "no finished episode"]
+    if problems := [finding.code for finding in result.findings if finding.severity == "problem"]:
+        parts.append(f"problems: {', '.join(problems)}")
+    return "; ".join(parts)
+
+
+def _conditions(result: Evaluation) -> list[Block]:
+    return [Paragraph(line, quiet=True) for line in conditions_of(result)]
+
+
+def _findings(result: Evaluation) -> list[Block]:
+    if not result.findings:
+        return [Paragraph("There are none.")]
+    return [Notice(finding) for finding in result.findings]
+
+
+def _numbers(result: Evaluation) -> Table:
+    return Table([(row.label, row.figure, row.remark) for row in rows_of(result)], numeric=[1])
+
+
+def _settings(result: Evaluation) -> Table:
+    return Table([(name, str(value)) for name, value in result.settings.items() if value not in (None, "")])
+
+
+def _all_metrics(result: Evaluation) -> Fold:
+    rows = [(key, rounded(value)) for key, value in result.metrics.items()]
+    rows += [(key, f"not measured: {reason}") for key, reason in result.omitted.items()]
+    return Fold("Every metric", [Table(rows)], "by its key")
+
+
+def _versions(result: Evaluation) -> Fold:
+    return Fold("Versions", [Table(list(result.versions.items()))])
+
+
+def _worst(result: Evaluation) -> int:
+    """Its place in ``result.episodes``."""
+    kept = result.trajectories.get("worst")
+    if kept is not None and kept.episode is not None:
+        return kept.episode
+    return int(np.argmin([episode.reward for episode in result.episodes]))
+
+
+def _outcome(episode: Episode) -> str:
+    return f"earned {rounded(episode.reward)} in {episode.length:,} {'step' if episode.length == 1 else 'steps'}"
+
+
+def _worst_episode(result: Evaluation, pictures: list[Picture]) -> list[Block]:
+    gallery = [Gallery(pictures)] if pictures else []
+    lacking = Paragraph(
+        f"This result was saved in format version {result.older_version}, which kept no episode's start, steps or "
+        "reset. Evaluate the agent again to see them."
+    )
+    if not result.episodes:
+        has_finished = result.older_version and result.metrics["n_episodes"]
+        return [lacking if has_finished else Paragraph("No episode finished."), *gallery]
+
+    place = _worst(result)
+    episode = result.episodes[place]
+    blocks: list[Block] = [Paragraph(_story(result, place))]
+    if result.older_version:
+        return [*blocks, lacking]
+
+    if episode.reset is None:
+        blocks.append(Paragraph("No known arguments of reset would play it again."))
+    else:
+        blocks += [Paragraph("These arguments of reset play it again:"), Code(repr(episode.reset))]
+    blocks += gallery
+    trajectory = result.trajectories.get("worst")
+    if trajectory is not None:
+        blocks += _setbacks(result, trajectory)
+    blocks.append(_record(episode, trajectory))
+    return blocks
+
+
+def _story(result: Evaluation, place: int) -> str:
+    episode = result.episodes[place]
+    ending = {True: ", and terminated", False: ", and was truncated", None: ""}[episode.terminated]
+    story = f"episodes[{place}] {_outcome(episode)}{ending}."
+    rewards = [one.reward for one in result.episodes]
+    if len(rewards) == 1:
+        return f"{story} It is the only one that finished."
+    if min(rewards) == max(rewards):
+        return f"{story} All {len(rewards):,} episodes earned the same."
+    median, best = rounded(float(np.median(rewards))), rounded(max(rewards))
+    return f"{story} The median reward of the {len(rewards):,} episodes is {median}, and the best is {best}."
+
+
+def _setbacks(result: Evaluation, worst: Trajectory) -> list[Block]:
+    rows = []
+    for setback in setbacks_of_worst(result):
+        step = setback.step
+        numbers = [rounded(x) for x in (setback.loss, setback.before, setback.after, worst.rewards[step])]
+        rows.append([str(step), *numbers, _shown(worst.actions[step]), _shown(_row(worst.observations, step))])
+    if not rows:
+        return []
+    head = ["Step", "Lost", "Value", "Next value", "Reward", "Action", "Observation"]
+    meaning = "The fitted value fell most at these steps. What was lost is value − (reward + γ · next value)."
+    return [Paragraph(meaning), Table(rows, head, numeric=range(5))]
+
+
+def _row(observations: Any, step: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: _row(part, step) for key, part in observations.items()}
+    return None if observations is None else observations[step]
+
+
+def _record(episode: Episode, trajectory: Trajectory | None) -> Table:
+    rows = [("First observation", _shown(episode.start))]
+    if trajectory is not None:
+        rows.append(("Last observation", _shown(trajectory.last_observation)))
+    rows += [(f"episode/{name}", rounded(value)) for name, value in episode.metrics.items()]
+    keys = list(episode.info)
+    rows += [(f"info/{key}", _shown(episode.info[key], missing="None")) for key in keys[:_MOST_INFO_KEYS]]
+    if len(keys) > _MOST_INFO_KEYS:
+        rows.append(("", f"and {len(keys) - _MOST_INFO_KEYS:,} more keys in its last info"))
+    return Table(rows)
+
+
+def _shown(value: Any, missing: str = "not kept") -> str:
+    """An observation, an action or a value from ``info``, short enough for a table."""
+    text = missing if value is None else _as_text(value)
+    return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size > _MOST_NUMBERS:
+        return f"an array of shape {value.shape}"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_as_text(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(_as_text(item) for item in value) + "]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
