@@ -1,5 +1,7 @@
 """What each number and figure means, in the words that TensorBoard, the HTML report and the reference all use."""
 
+from collections.abc import Collection
+
 #: Each stands alone, since TensorBoard shows one at a time. ``<key>`` stands for a name that the user chose.
 METRICS = {
     "mean_reward": "The mean reward of an episode, undiscounted, as `evaluate_policy` gives it.",
@@ -89,3 +91,15 @@ def all_metrics() -> dict[str, str]:
             described[f"{key}_low"] = f"The lower end of the 95% interval on `{key}`."
             described[f"{key}_high"] = f"The upper end of the 95% interval on `{key}`."
     return described
+
+
+def describe_metric(key: str, measured: Collection[str]) -> str:
+    """
+    :param measured: the keys that are a mean over episodes, which tell a user's own ``info/price_low`` from the end
+        of an interval
+    """
+    family, slash, _ = key.partition("/")
+    if slash:
+        ends = [end for end in ("_low", "_high") if key.endswith(end) and key not in measured]
+        key = f"{family}/<key>{''.join(ends)}"
+    return all_metrics().get(key, "")

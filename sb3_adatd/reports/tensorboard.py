@@ -1,13 +1,4 @@
-"""
-An evaluation as TensorBoard summaries. They are built without torch, which a Dask client never loads.
-
-:var critic_vs_returns: an image of the fitted critic's values against the returns that followed
-:var episode: an image of both critics and the return, along the median episode
-:var value_map: an image of the value of the visited states, where they have two dimensions
-:var td_error_histogram: an image of the TD errors on held-out episodes
-:var td_errors: the same as a histogram
-:var report: the printed report with its warnings, as text
-"""
+"""An evaluation as TensorBoard summaries. They are built without torch, which a Dask client never loads."""
 
 from __future__ import annotations
 
@@ -15,48 +6,70 @@ import contextlib
 import struct
 import textwrap
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
+from tensorboard.compat.proto import summary_pb2
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary, SummaryMetadata
 from tensorboard.compat.proto.tensor_pb2 import TensorProto
-from tensorboard.plugins.custom_scalar import layout_pb2
 
 from sb3_adatd._collector import collector_paused
+from sb3_adatd.reports.charts import Charts
+from sb3_adatd.reports.descriptions import FIGURES, OTHER_TAGS, describe_metric
 from sb3_adatd.reports.terminal import file_name
-from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sb3_adatd.results.evaluation import Evaluation
 
-_MARK = "adatd/runtime_msbe"  # by its value a point is known to be logged already
+_PREFIX = "adatd"
+_DATA_CLASSES = {"scalars": summary_pb2.DATA_CLASS_SCALAR, "images": summary_pb2.DATA_CLASS_BLOB_SEQUENCE}
 
 
-def scalars(result: Evaluation, prefix: str = "adatd") -> dict[str, float]:
+def scalars(result: Evaluation, prefix: str = _PREFIX) -> dict[str, float]:
     return {f"{prefix}/{key}": value for key, value in result.metrics.items()}
 
 
 def summary_of(
-    result: Evaluation, with_figures: bool, pngs: dict[str, bytes] | None = None, prefix: str = "adatd"
+    result: Evaluation,
+    with_figures: bool,
+    pngs: dict[str, bytes] | None = None,
+    prefix: str = _PREFIX,
+    *,
+    charts: Charts | None = None,
 ) -> Summary:
-    """:param pngs: the figures, if they have been drawn already"""
+    """
+    :param pngs: the figures, if they have been drawn already
+    :param charts: those of the run that this goes into, to which it is added
+    """
     if with_figures and not pngs:
         with collector_paused():
             from sb3_adatd.reports.figures import as_pngs
 
         pngs = as_pngs(result)
-    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(result, prefix).items()]
-    if result.samples.figures:
-        values.append(Summary.Value(tag=f"{prefix}/td_errors", histo=_histogram(result.samples.figures["td_errors"])))
+
+    values = _scalar_values(result, prefix)
+    for name in ("td_errors", "agent_td_errors"):
+        if name in result.samples.figures:
+            histogram = _histogram(result.samples.figures[name])
+            metadata = _metadata("histograms", OTHER_TAGS[name])
+            values.append(Summary.Value(tag=f"{prefix}/{name}", metadata=metadata, histo=histogram))
     for name, png in (pngs or {}).items():
-        width, height = struct.unpack(">II", png[16:24])
-        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
-        values.append(Summary.Value(tag=f"{prefix}/{name}", image=image))
+        values.append(_image(f"{prefix}/{name}", FIGURES[name], png, struct.unpack(">II", png[16:24])))
+    if result.video is not None:
+        size = struct.unpack("<HH", result.video[6:10])
+        values.append(_image(f"{prefix}/video", OTHER_TAGS["video"], result.video, size))
+
     # Indented, it is a code block, in which TensorBoard reads neither Markdown nor HTML.
-    values.append(_for_plugin("text", f"{prefix}/report", textwrap.indent(str(result), "    ").encode()))
-    values.append(_for_plugin("custom_scalars", "custom_scalars__config__", _layout().SerializeToString()))
+    text = textwrap.indent(str(result), "    ")
+    values.append(_string(f"{prefix}/report", _metadata("text", OTHER_TAGS["report"]), text.encode()))
+
+    charts = charts or Charts()
+    charts.add(prefix, result.metrics)
+    layout = charts.layout().SerializeToString()
+    values.append(_string("custom_scalars__config__", _metadata("custom_scalars"), layout))
     return Summary(value=values)
 
 
@@ -66,8 +79,6 @@ def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, byte
 
     An agent that cannot be a point on the first one's curve gets a run of its own beneath it.
     """
-    from tensorboard.summary.writer.event_file_writer import EventFileWriter
-
     runs: dict[Path, dict[int, tuple[Evaluation, dict[str, bytes]]]] = {}
     for number, (result, pngs) in enumerate(results, 1):
         settings, run = result.settings, folder
@@ -76,21 +87,49 @@ def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, byte
             run = folder / f"{number}_{file_name(Path(settings['name']).name.removesuffix('.zip'))}"
         runs.setdefault(run, {})[settings["num_timesteps"]] = result, pngs
     for run, points in runs.items():
-        logged = _logged(run)
-        marks = {step: np.float32(scalars(result).get(_MARK, np.nan)) for step, (result, _) in points.items()}
-        if not (steps := [step for step in sorted(points) if (step, marks[step]) not in logged]):
-            continue
-        with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
-            for step in steps:
-                result, pngs = points[step]
-                writer.add_event(Event(wall_time=time.time(), step=step, summary=summary_of(result, True, pngs)))
+        _write_points(run, points)
 
 
-def _logged(run: Path) -> list[tuple[int, float]]:
+def _write_points(run: Path, points: dict[int, tuple[Evaluation, dict[str, bytes]]]) -> None:
+    from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+    logged = _logged(run)
+    charts = Charts()
+    for _, numbers in logged:
+        charts.add(_PREFIX, numbers)
+    new_steps = [
+        step for step in sorted(points) if (step, _numbers_in(_scalar_values(points[step][0], _PREFIX))) not in logged
+    ]
+    if not new_steps:
+        return
+    with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
+        for step in new_steps:
+            result, pngs = points[step]
+            summary = summary_of(result, True, pngs, charts=charts)
+            writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
+
+
+def _logged(run: Path) -> list[tuple[int, dict[str, float]]]:
+    """The step and the numbers of each point that ``write_curve`` has put there."""
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
     events = (event for file in run.glob("*tfevents*.adatd") for event in LegacyEventFileLoader(str(file)).Load())
-    return [(e.step, value.simple_value) for e in events for value in e.summary.value if value.tag == _MARK]
+    return [(event.step, _numbers_in(event.summary.value)) for event in events if event.HasField("summary")]
+
+
+def _numbers_in(values: Iterable[Summary.Value]) -> dict[str, float]:
+    """The metrics by which a point is known again, as they are rounded in a log. Its duration differs each time."""
+    numbers = {one.tag.removeprefix(f"{_PREFIX}/"): one.simple_value for one in values if one.HasField("simple_value")}
+    numbers.pop("seconds", None)
+    return numbers
+
+
+def _scalar_values(result: Evaluation, prefix: str) -> list[Summary.Value]:
+    values = []
+    for key, number in result.metrics.items():
+        metadata = _metadata("scalars", describe_metric(key, measured=result.samples.measures))
+        values.append(Summary.Value(tag=f"{prefix}/{key}", metadata=metadata, simple_value=number))
+    return values
 
 
 def _histogram(samples: np.ndarray) -> HistogramProto:
@@ -109,29 +148,20 @@ def _histogram(samples: np.ndarray) -> HistogramProto:
     )
 
 
-def _for_plugin(plugin: str, tag: str, content: bytes) -> Summary.Value:
-    metadata = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name=plugin))
+def _image(tag: str, description: str, content: bytes, size: tuple[int, ...]) -> Summary.Value:
+    width, height = size
+    image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=content)
+    return Summary.Value(tag=tag, metadata=_metadata("images", description), image=image)
+
+
+def _string(tag: str, metadata: SummaryMetadata, content: bytes) -> Summary.Value:
     return Summary.Value(tag=tag, metadata=metadata, tensor=TensorProto(dtype="DT_STRING", string_val=[content]))
 
 
-def _layout() -> layout_pb2.Layout:
-    charts = []
-    for key, title in (
-        ("value", "Value of the start states"),
-        ("mean_reward", "Episode reward"),
-        ("success_rate", "Success rate"),
-    ):
-        tag = f"adatd/{key}"
-        series = layout_pb2.MarginChartContent.Series(value=tag, lower=f"{tag}_low", upper=f"{tag}_high")
-        margin = layout_pb2.MarginChartContent(series=[series])
-        charts.append(layout_pb2.Chart(title=f"{title}, 95% interval", margin=margin))
-    # TensorBoard colours lines by their run and not by their tag, so only those that belong together share a chart.
-    for keys, title in (
-        ("value|agent_value", "Value of the start states, and the agent's own estimate"),
-        ("return_rmse", "Error of the fitted critic"),
-        ("agent_rmse", "Error of the agent's critic"),
-    ):
-        charts.append(
-            layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[f"^adatd/({keys})$"]))
-        )
-    return layout_pb2.Layout(category=[layout_pb2.Category(title="adatd", chart=charts)])
+def _metadata(plugin: str, description: str = "") -> SummaryMetadata:
+    # TensorBoard's fast loader drops a description that comes without a class of data.
+    return SummaryMetadata(
+        plugin_data=SummaryMetadata.PluginData(plugin_name=plugin),
+        summary_description=description,
+        data_class=_DATA_CLASSES.get(plugin, summary_pb2.DATA_CLASS_TENSOR),
+    )
