@@ -146,7 +146,7 @@ def _worst_episode(result: Evaluation) -> Figure:
     """Its values above its rewards, or its rewards alone where no critic gave values."""
     worst = result.trajectories["worst"]
     critics = [("fitted critic", worst.values, _CRITIC), ("agent's own critic", worst.agent_values, _AGENT)]
-    lines = [(label, values, colour) for label, values, colour in critics if values is not None]
+    lines = [(label, x, colour) for label, x, colour in critics if x is not None and np.isfinite(x).all()]
     figure = ShownFigure(figsize=(5.0, 4.6 if lines else 3.4))
     figure.subplots_adjust(left=0.16, right=0.94, bottom=0.12 if lines else 0.15, top=0.92, hspace=0.08)
     if lines:

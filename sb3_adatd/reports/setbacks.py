@@ -31,7 +31,7 @@ class Setback(NamedTuple):
 def setbacks_of_worst(result: Evaluation) -> list[Setback]:
     """The largest first. There are none without a fitted critic."""
     worst = result.trajectories["worst"]
-    if worst.values is None:
+    if worst.values is None or not np.isfinite(worst.values).all():
         return []
     terminated = worst.episode is not None and result.episodes[worst.episode].terminated
     after = worst.values[1:]

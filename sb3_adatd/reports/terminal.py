@@ -146,7 +146,7 @@ def rows_of(result: Evaluation) -> list[Row]:
 def rounded(x: float, width: float = 0.0) -> str:
     """Four significant digits, or as many as an interval of this width needs."""
     digits = 4
-    if width > 0 and x:
+    if 0 < width < math.inf and x:
         digits = min(max(math.floor(math.log10(abs(x))) - math.floor(math.log10(width)) + 2, 3), 7)
     return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:.{digits}g}"
 

@@ -1,5 +1,6 @@
 """Episode records and kept episodes, as JSON and arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,61 +11,89 @@ from sb3_adatd.results.arrays import ArrayReader, ArrayWriter
 
 # A zip member for each start state would be slow, so small arrays stand in the JSON itself.
 _MOST_INLINE = 256
+_MOST_DEPTH = 20
 
 
 def pack(episodes: list[Episode], trajectories: dict[str, Trajectory], arrays: ArrayWriter) -> dict[str, Any]:
-    return {
-        "episodes": [_encode(vars(episode) | {"reset": _savable(episode.reset)}, arrays) for episode in episodes],
-        "trajectories": {name: _encode(vars(trajectory), arrays) for name, trajectory in trajectories.items()},
-    }
+    records = []
+    for episode in episodes:
+        # Options that are no plain data would come back as text, and would no longer play the episode.
+        reset = episode.reset if _is_plain(episode.reset) else None
+        records.append(_encode(vars(episode) | {"reset": reset}, arrays))
+    kept = {name: _encode(vars(trajectory), arrays) for name, trajectory in trajectories.items()}
+    return {"episodes": records, "trajectories": kept}
 
 
 def unpack(stored: dict[str, Any], arrays: ArrayReader) -> tuple[list[Episode], dict[str, Trajectory]]:
     episodes = [Episode(**_decode(one, arrays)) for one in stored["episodes"]]
+    if not all(map(_is_sound_record, episodes)):
+        raise InputError("One of its episode records is damaged.")
     trajectories = {name: Trajectory(**_decode(one, arrays)) for name, one in stored["trajectories"].items()}
-    if not all(_is_sound(trajectory, len(episodes)) for trajectory in trajectories.values()):
+    if not all(_is_sound_trajectory(trajectory, len(episodes)) for trajectory in trajectories.values()):
         raise InputError("The arrays of one of its kept episodes do not fit together.")
     return episodes, trajectories
 
 
-def _is_sound(trajectory: Trajectory, n_episodes: int) -> bool:
+def _is_sound_record(episode: Episode) -> bool:
+    return (
+        math.isfinite(episode.reward)
+        and isinstance(episode.length, int)
+        and isinstance(episode.terminated, bool | None)
+        and isinstance(episode.reset, dict | None)
+        and isinstance(episode.info, dict)
+        and all(isinstance(value, int | float) for value in episode.metrics.values())
+    )
+
+
+def _is_sound_trajectory(trajectory: Trajectory, n_episodes: int) -> bool:
     n = len(trajectory.infos)
-    values = [x for x in (trajectory.rewards, trajectory.values, trajectory.agent_values) if x is not None]
-    are_numbers = all(x.shape == (n,) and x.dtype.kind == "f" and np.isfinite(x).all() for x in values)
-    return n > 0 and are_numbers and trajectory.episode in range(n_episodes)
+    observations = trajectory.observations
+    parts = observations.values() if isinstance(observations, dict) else [observations]
+    by_step = [trajectory.actions, *(part for part in parts if part is not None)]
+    # A critic's values may be NaN, as those of an agent that has diverged are.
+    values = [x for x in (trajectory.values, trajectory.agent_values) if x is not None]
+    return (
+        n > 0
+        and isinstance(trajectory.episode, int)
+        and 0 <= trajectory.episode < n_episodes
+        and all(isinstance(x, np.ndarray) and x.shape[:1] == (n,) for x in by_step)
+        and all(x.shape == (n,) and x.dtype.kind == "f" for x in (trajectory.rewards, *values))
+        and bool(np.isfinite(trajectory.rewards).all())
+    )
 
 
-def _savable(reset: dict[str, Any] | None) -> dict[str, Any] | None:
-    """Options that are no plain data would come back as text, and would no longer play the episode."""
-    if reset is None:
-        return None
-    plain = as_plain(reset)
-    return plain if _is_equal(plain, reset) else None
-
-
-def _is_equal(plain: Any, original: Any) -> bool:
-    if isinstance(plain, dict):
-        return plain.keys() == original.keys() and all(_is_equal(plain[key], original[key]) for key in plain)
-    if isinstance(plain, list | tuple):
-        return all(map(_is_equal, plain, original))
-    if isinstance(plain, str):
-        return isinstance(original, str) and plain == original
-    return True
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    """Whether it comes back from a file as it is."""
+    if depth > _MOST_DEPTH:
+        return False
+    if type(value) is dict:
+        return all(type(key) is str and _is_plain(item, depth + 1) for key, item in value.items())
+    if type(value) in (list, tuple):
+        return all(_is_plain(item, depth + 1) for item in value)
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return value.dtype.kind in "biuf"
+    return value is None or type(value) in (bool, int, float, str)
 
 
 def _encode(value: Any, arrays: ArrayWriter) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, np.ndarray):
-        if value.size > _MOST_INLINE:
-            return {"array": arrays.add(value)}
-        return {"small": [value.dtype.name, value.shape, value.ravel().tolist()]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return _encode_array(value, arrays)
     if isinstance(value, dict):
-        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+        return {"dict": {str(key): _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):
         items = [_encode(item, arrays) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
-    return value
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return _encode(as_plain(value), arrays)
+
+
+def _encode_array(array: np.ndarray, arrays: ArrayWriter) -> dict[str, Any]:
+    if array.dtype == np.longdouble:  # which is another type on each platform
+        array = array.astype(float)
+    if array.size > _MOST_INLINE:
+        return {"array": arrays.add(array)}
+    return {"small": [array.dtype.name, array.shape, array.ravel().tolist()]}
 
 
 def _decode(node: Any, arrays: ArrayReader) -> Any:

@@ -18,7 +18,7 @@ from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports import sections, web
-from sb3_adatd.reports.terminal import as_text, report, title_of
+from sb3_adatd.reports.terminal import as_text, printable, report, title_of
 from sb3_adatd.results.files import pack, unpack
 from sb3_adatd.runs import Run
 from sb3_adatd.scoring.samples import Samples
@@ -170,7 +170,7 @@ class Evaluation:
 
     def __repr__(self) -> str:
         codes = [finding.code for finding in self.findings]
-        return f"Evaluation(metrics={self.metrics!r}, findings={codes!r}, settings={self.settings!r})"
+        return printable(f"Evaluation(metrics={self.metrics!r}, findings={codes!r}, settings={self.settings!r})")
 
 
 def load_result(path: Path, critic: bool) -> Evaluation:

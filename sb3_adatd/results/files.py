@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_adatd.archives import read_members
+from sb3_adatd.episodes import as_plain
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
 from sb3_adatd.results import episode_files, older_files, validation
@@ -58,7 +59,7 @@ def pack(result: "Evaluation", critic: bool) -> bytes:
     episodes = episode_files.pack(result.episodes, result.trajectories, arrays)
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(MANIFEST, json.dumps(manifest, indent=1))
+        archive.writestr(MANIFEST, json.dumps(manifest, indent=1, default=as_plain))
         archive.writestr(_EPISODES, json.dumps(episodes))
         if result.video is not None:
             archive.writestr(_VIDEO, result.video)
@@ -108,6 +109,7 @@ def _unpack(manifest: dict[str, Any], members: dict[str, bytes], critic: bool) -
             "filmed": manifest["filmed"],
             "older_version": manifest["older_version"],
         }
+        validation.check_video(fields["video"], fields["filmed"])
     validation.check_run(run)
     validation.check_findings(fields["findings"])
     validation.check_samples(fields["samples"], manifest["metrics"], run)
@@ -139,8 +141,14 @@ def _pack_critics(predictor: "Predictor | None", arrays: ArrayWriter) -> dict[st
         return {"critic": None}
     from sb3_adatd.results.codec import encode
 
+    try:
+        critic = encode((predictor.encoder, predictor.fitted), arrays)
+    except InputError:
+        if predictor.fitted is not None:
+            raise
+        return {"critic": None}  # the agent's own CNN is code, and no fitted critic is lost with it
     return {
-        "critic": encode((predictor.encoder, predictor.fitted), arrays),
+        "critic": critic,
         "agent_critic": encode(predictor.agent_layers, arrays),
         "why_no_agent_critic": predictor.why_no_agent_critic,
     }

@@ -12,6 +12,7 @@ from sb3_adatd.runs import Run
 from sb3_adatd.scoring.samples import Samples
 
 _FIELDS = {"metrics": dict, "omitted": dict, "warnings": list, "settings": dict, "versions": dict}
+_GIF_HEADER_BYTES = 13
 #: Samples that are drawn against each other.
 _ALIKE = (("td_errors",), ("scored_values", "scored_returns"), ("trace_values", "trace_returns", "trace_scored"))
 
@@ -49,13 +50,19 @@ def check_findings(findings: list[Finding]) -> None:
             raise InputError("One of its findings is damaged.")
 
 
+def check_video(video: bytes | None, filmed: object) -> None:
+    is_gif = video is None or (video.startswith(b"GIF8") and len(video) >= _GIF_HEADER_BYTES)
+    if not is_gif or filmed not in (None, "worst", "another"):
+        raise InputError("Its video is damaged.")
+
+
 def check_samples(samples: Samples, metrics: dict[str, float], run: Run) -> None:
     for key in ("mean_reward", "value", "success_rate"):
         if key in metrics and not (key in samples.measures and samples.measures[key].values.size):
             raise InputError(f"It lacks the episodes behind {key!r}.")
     if run.paired and samples.numbers is None:
         raise InputError("It lacks the numbers of its episodes.")
-    n_episodes = samples.measures["mean_reward"].values.size
+    n_episodes = samples.measures["mean_reward"].values.size if "mean_reward" in samples.measures else 0
     for key, measure in samples.measures.items():
         shape = (measure.values.size if key == "value" else n_episodes,)  # unfinished episodes have a value too
         _check_array(key, measure.values, shape)

@@ -1,0 +1,125 @@
+import dataclasses
+import html
+import re
+from pathlib import Path
+
+import numpy as np
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from tensorboard.plugin_util import markdown_to_safe_html
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+
+from sb3_adatd.reports.charts import Charts
+from sb3_adatd.reports.descriptions import METRICS
+from sb3_adatd.reports.tensorboard import summary_of, write_curve
+from sb3_adatd.scoring.samples import Measure
+from tests.reports.made_up import MARKUP, gif, made_up, without_critic
+from tests.toys import curve, events
+
+
+def by_tag(summary):
+    return {value.tag: value for value in summary.value}
+
+
+def charts_in(summary):
+    """The tags that each chart draws, by its category and title."""
+    values = by_tag(summary)
+    layout = Layout.FromString(values["custom_scalars__config__"].tensor.string_val[0])
+    return {
+        (category.title, chart.title): tags_drawn(chart, values)
+        for category in layout.category
+        for chart in category.chart
+    }
+
+
+def tags_drawn(chart, tags):
+    if chart.HasField("margin"):
+        (series,) = chart.margin.series
+        return [series.lower, series.value, series.upper]
+    return [tag for tag in tags if any(re.match(pattern, tag) for pattern in chart.multiline.tag)]
+
+
+def with_users_keys():
+    result = made_up()
+    for key in ("info/price_low", "episode/hits (all)"):
+        result.metrics |= {key: 2.0, f"{key}_low": 1.0, f"{key}_high": 3.0}
+        result.samples.measures[key] = Measure(np.array([1.0, 2.0, 3.0]))
+    return result
+
+
+def test_the_text_tab_has_the_report_with_the_problems_first():
+    write_curve(Path("run"), [(without_critic(name=MARKUP), {})])
+    (event,) = events("run").Tensors("adatd/report")
+    page = markdown_to_safe_html(event.tensor_proto.string_val[0])
+    assert set(re.findall(r"<(\w+)", page)) == {"pre", "code"}
+    text = " ".join(html.unescape(page).split())
+    expected = [
+        "PPO on Lander-v0 after 1,000 timesteps",
+        "Problem (hidden-state): The observation lacks something. Stack frames.",
+        "**b** <img src=x>",
+        "Episode reward 10 95% interval -5 to 25",
+        "Warning: A number is less sure.",
+    ]
+    places = [text.index(part) for part in expected]
+    assert places == sorted(places)
+
+
+def test_every_tag_has_a_description_once_tensorboard_has_read_it():
+    write_curve(Path("run"), [(dataclasses.replace(with_users_keys(), video=gif()), {})])
+    (file,) = Path("run").iterdir()
+    values = [value for event in EventFileLoader(str(file)).Load() for value in event.summary.value]
+    described = {value.tag: value.metadata.summary_description for value in values}
+    assert [tag for tag, description in described.items() if not description] == ["custom_scalars__config__"]
+    assert described["adatd/info/price_low"] == METRICS["info/<key>"]
+    assert described["adatd/info/price_low_low"].startswith("The lower end")
+    assert described["adatd/episode/hits (all)_high"].startswith("The upper end")
+
+
+def test_every_metric_of_a_real_result_is_described_under_any_prefix(result):
+    values = by_tag(summary_of(result, False, prefix="eval/moon"))
+    assert all(values[f"eval/moon/{key}"].metadata.summary_description for key in result.metrics)
+
+
+def test_the_gif_goes_to_the_images_tab():
+    write_curve(Path("run"), [(without_critic(video=gif()), {})])
+    (image,) = events("run").Images("adatd/video")
+    assert (image.width, image.height, image.encoded_image_string) == (48, 32, gif())
+
+
+def test_the_charts_open_with_the_reward_and_pair_what_is_to_be_compared():
+    charts = charts_in(summary_of(with_users_keys(), False, prefix="a+b"))
+    opened = [[tag.removeprefix("a+b/") for tag in tags] for (category, _), tags in charts.items() if category == "a+b"]
+    assert opened == [
+        ["mean_reward_low", "mean_reward", "mean_reward_high"],
+        ["info/price_low_low", "info/price_low", "info/price_low_high"],
+        ["episode/hits (all)_low", "episode/hits (all)", "episode/hits (all)_high"],
+        ["value", "agent_value"],
+        ["rmsbe", "agent_rmsbe"],
+    ]
+
+
+def test_the_last_layout_of_a_run_covers_every_prefix():
+    run = Charts()
+    summary_of(made_up(), False, prefix="earth", charts=run)
+    charts = charts_in(summary_of(without_critic(), False, prefix="moon", charts=run))
+    assert charts["earth", "Episode reward, 95% interval"][1] == "earth/mean_reward"
+    assert charts["moon", "Episode reward, 95% interval"][1] == "moon/mean_reward"
+    assert [category for category, title in charts if "RMSBE" in title] == ["earth"]
+
+
+def test_a_band_is_drawn_only_if_every_point_has_one():
+    run = Charts()
+    few_episodes = made_up()
+    del few_episodes.metrics["mean_reward_low"], few_episodes.metrics["mean_reward_high"]
+    summary_of(few_episodes, False, charts=run)
+    assert charts_in(summary_of(made_up(), False, charts=run))["adatd", "Episode reward"] == ["adatd/mean_reward"]
+
+
+def test_a_point_with_no_critic_is_written_once():
+    first, second = (without_critic(timesteps=step, trajectories={}) for step in (100, 200))
+    write_curve(Path("run"), [(first, {})])
+    first.metrics["seconds"] += 1
+    write_curve(Path("run"), [(first, {}), (second, {})])
+    assert curve("run", "adatd/mean_reward") == [(100, 10), (200, 10)]
+    second.metrics["mean_reward"] = 11.0
+    write_curve(Path("run"), [(first, {}), (second, {})])
+    assert sorted(curve("run", "adatd/mean_reward")) == [(100, 10), (200, 10), (200, 11)]
