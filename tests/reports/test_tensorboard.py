@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
-from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from sb3_adatd.reports.charts import Charts
@@ -46,7 +46,10 @@ def with_users_keys():
     return result
 
 
+@pytest.mark.filterwarnings("ignore:html5lib's sanitizer is deprecated")  # by TensorBoard's own copy of it
 def test_the_text_tab_has_the_report_with_the_problems_first():
+    from tensorboard.plugin_util import markdown_to_safe_html
+
     write_curve(Path("run"), [(without_critic(name=MARKUP), {})])
     (event,) = events("run").Tensors("adatd/report")
     page = markdown_to_safe_html(event.tensor_proto.string_val[0])
