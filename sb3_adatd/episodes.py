@@ -1,5 +1,6 @@
 """Episodes as a user gets them: a record of each, and a few kept step by step."""
 
+import math
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -65,6 +66,16 @@ class Trajectory:
     agent_values: np.ndarray | None = None
     last_observation: Any = None
     episode: int | None = None
+
+
+def finite_number(value: Any) -> float:
+    """NaN for what is not one finite number."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        return math.nan
+    is_number = array.size == 1 and array.dtype.kind in "biuf" and np.isfinite(array).all()
+    return float(array.item()) if is_number else math.nan
 
 
 def as_plain(value: Any, depth: int = 0) -> Any:

@@ -9,6 +9,9 @@ from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.findings import Finding
 from sb3_adatd.transitions import Transitions, episode_bounds
 
+#: The largest share of unfinished episodes at which the finished ones still give a mean.
+MOST_CUT = 0.1
+
 
 class Seats(NamedTuple):
     """
@@ -50,6 +53,7 @@ class Experience:
     :param n_cut: how many episodes the step budget left unfinished
     :param n_steps: the environment steps that were taken
     :param actions: what the environment was given at each row
+    :param sample_frames: a few of the raw observations, with the earlier frames that the policy saw with them
     :param extra_starts: start states from resets that began no episode
     :param in_turn: each episode may depend on the one before it
     """
@@ -64,6 +68,7 @@ class Experience:
     n_steps: int
     actions: np.ndarray | None = None
     trajectories: dict[str, Trajectory] = field(default_factory=dict)
+    sample_frames: dict[str, np.ndarray]
     extra_starts: np.ndarray | None = None
     agent: AgentValues | None = None
     seats: Seats | None = None
@@ -75,3 +80,10 @@ class Experience:
         starts, stops = episode_bounds(self.transitions)
         stretches = np.flatnonzero(self.stretch_numbers == self.numbers[episode])
         return slice(starts[stretches[0]], stops[stretches[-1]])
+
+
+def following_values(values: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """For each row, the value of the next one; NaN for the last row of a stretch."""
+    following = np.append(values[1:], np.nan)
+    following[stops - 1] = np.nan
+    return following

@@ -39,14 +39,6 @@ def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def with_no_clock():
-    """Extra resets stop at a deadline. Tests compare values exactly, which a slow machine must not upset."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sb3_adatd.rollouts.collecting._MIN_RESET_SECONDS", float("inf"))
-        yield
-
-
 @pytest.fixture(scope="session")
 def ppo():
     return PPO("MlpPolicy", "CartPole-v1", n_steps=256, n_epochs=2, seed=0).learn(512)

@@ -114,7 +114,7 @@ class Agent:
     :param backup_steps: how many rewards an off-policy target holds before it bootstraps
     :param normalisers: the statistics of training's Gymnasium normalisers, where a file has kept them
     :param wrappers: those that the user named, for an environment that is made from an id
-    :param training_rewards: those of the last training episodes, where a file lists any; ``training_lengths`` likewise
+    :param training_rewards: those of the last training episodes, if any are known; a file has ``training_lengths`` too
     :param is_foreign: nothing is known of it but that ``evaluate_policy`` could run it
     :param is_live: ``env`` is the one that the model holds
     :param is_learning: training is under way, and goes on afterwards
@@ -208,10 +208,18 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
         env=env,
         view=View() if env is None else peel(env)[1],
         is_live=True,
+        training_rewards=_training_rewards(model),
         is_learning=is_learning,
         predict=model.predict if own_predict else None,
         needs_statistics=not is_learning and shows_normalisation(vars(model), policy.observation_space, off_policy),
     )
+
+
+def _training_rewards(model: BaseAlgorithm) -> np.ndarray | None:
+    try:
+        return np.array([float(episode["r"]) for episode in model.ep_info_buffer or ()]) if model.ep_info_buffer else None
+    except (AttributeError, KeyError, TypeError, ValueError):  # an environment's own info["episode"] may be anything
+        return None
 
 
 def _noise_period(attributes: Mapping[str, Any]) -> int | None:

@@ -51,6 +51,10 @@ def why_no_audit(agent: Agent, gamma: float, deterministic: bool, view: View) ->
         return f"the agent's critic describes its {own} policy, not the {other} one"
     if agent.family is Family.SOFT and agent.backup_steps > 1 and agent.entropy_coef:
         return f"with n_steps = {agent.backup_steps}, the agent's critic holds the entropy bonus of only some steps"
+    return doubt_about_units(view)
+
+
+def doubt_about_units(view: View) -> str | None:
     return next((step.doubt for step in view.all(Normalize) if step.doubt), None)
 
 

@@ -32,7 +32,7 @@ class Job:
     :param name: the model's path as the user gave it
     :param label: its path within the folder that the user gave, without the suffix
     :param loading: the arguments of ``load_agent``
-    :param settings: the arguments of ``Plan``
+    :param settings: the arguments of ``evaluate``
     :param folder: the user's working directory, where their own modules are looked for
     """
 
@@ -109,8 +109,9 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     from sb3_adatd.agents.agent import as_agent
-    from sb3_adatd.evaluation import Plan
+    from sb3_adatd.evaluation import DEFAULT_STEPS, run_evaluation
     from sb3_adatd.loading.agent import load_agent
+    from sb3_adatd.steps.settings import checked_settings
 
     if job.runs_users_code and job.folder not in sys.path:
         sys.path.append(job.folder)
@@ -120,7 +121,8 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
         agent = as_agent(load_agent(job.path, **job.loading))
         agent.name = job.name
         with threadpool_limits(1):
-            result = Plan(**job.settings, refit=job.wants_file).run(agent, None, on_progress)
+            settings = checked_settings(default_steps=DEFAULT_STEPS, **job.settings)
+            result = run_evaluation(agent, None, dataclasses.replace(settings, refit=job.wants_file), on_progress)
     finally:
         torch.set_num_threads(threads)
 

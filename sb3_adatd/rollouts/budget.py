@@ -6,95 +6,177 @@ at a step count and dropping what is unfinished would favour short episodes.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sb3_adatd.errors import InputError
+from sb3_adatd.experience import MOST_CUT
 
-_OVERRUN, _MOST_OVERRUN = 1.24, 4
+_OVERRUN = 1.24
+_MOST_OVERRUN = 4
 _FIRST_WAVE = 4
 _ENOUGH_EPISODES = 8
+#: An episode with no time limit that is still going after so many steps is taken never to end.
 _PATIENCE = 50_000
-_SPRINT_LENGTH = 32
+_MOST_STEPS_OF_WAITING = 500_000
+_STEPS_TO_A_SLOT = 32
 
 
 @dataclass
 class Budget:
-    """The steps allowed, the steps and episodes so far, and the environment's time limit if it is known."""
+    """
+    About so many steps.
+
+    :param time_limit: the environment's, if it is known
+    :param rewards: those of the wanted episodes that have finished
+    :param n_running: the wanted episodes that have not
+    """
 
     n_steps: int
     time_limit: int | None
     spent: int = 0
-    finished: int = 0
+    rewards: list[float] = field(default_factory=list)
+    n_running: int = 0
 
-    def room(self, ages: np.ndarray, free: int) -> int:
-        """How many new episodes to begin, given the ages of those under way and the number of free slots."""
-        running = len(ages)
-        if self.spent >= self.n_steps:
-            return 0
-        # Steps of unfinished episodes count too, so this errs long while many are under way.
-        length = min(self.spent / self.finished if self.finished else math.inf, self.time_limit or math.inf)
-        if length == math.inf:
-            return max(0, min(free, _FIRST_WAVE - running))
-        wanted = round(self.n_steps / length) - self.finished - running
-
-        slack = _OVERRUN * self.n_steps - self.spent
-        safe = 0.0
-        if self.finished:
-            # The most episodes k whose remaining steps, k + 3√k mean lengths at worst, fit in the slack.
-            lengths = slack / (length * (1 + 1 / math.sqrt(self.finished)))
-            safe = (math.sqrt(2.25 + lengths) - 1.5) ** 2
-            # The first episodes to finish are the short ones, so trust in their length must be earned.
-            safe = min(safe, _FIRST_WAVE + self.finished) - running
-        if self.time_limit:
-            safe = max(safe, (slack + ages.sum()) / self.time_limit - running)
-        return max(min(free, wanted, int(safe)), int(running == 0 and (wanted > 0 or not self.finished)))
-
-    def exhausted(self, next_steps: int, oldest: int) -> bool:
-        """Whether to cut the episodes that are still under way, instead of taking so many more steps."""
-        if self.time_limit and oldest < self.time_limit <= self.n_steps and self.spent < _MOST_OVERRUN * self.n_steps:
-            return False  # they are sure to end
-        if not self.finished:
-            return self.spent >= self.n_steps
-        return self.spent + next_steps > self.n_steps * (_OVERRUN if self.finished >= _ENOUGH_EPISODES else 2)
+    @property
+    def n_finished(self) -> int:
+        return len(self.rewards)
 
     @property
     def share_done(self) -> float:
         return self.spent / self.n_steps
 
+    def first_in_lockstep(self, n_slots: int) -> int:
+        """How many episodes are wanted at first, where all the environments will be stepped anyway."""
+        return n_slots
 
-@dataclass
+    def room(self, steps_under_way: int, free: int) -> int:
+        """How many new episodes to begin, given the steps that the running ones have taken, and the free slots."""
+        if self.spent >= self.n_steps:
+            return 0
+        # Steps of unfinished episodes count too, so this errs long while many are under way.
+        length = min(self.spent / self.n_finished if self.n_finished else math.inf, self.time_limit or math.inf)
+        if length == math.inf:
+            return max(0, min(free, self._first_wave() - self.n_running))
+        wanted = round(self.n_steps / length) - self.n_finished - self.n_running
+
+        slack = _OVERRUN * self.n_steps - self.spent
+        safe = 0.0
+        if self.n_finished:
+            # The most episodes k whose remaining steps, k + 3√k mean lengths at worst, fit in the slack.
+            lengths = slack / (length * (1 + 1 / math.sqrt(self.n_finished)))
+            safe = (math.sqrt(2.25 + lengths) - 1.5) ** 2
+            # The first episodes to finish are the short ones, so trust in their length must be earned.
+            safe = min(safe, _FIRST_WAVE + self.n_finished) - self.n_running
+        if self.time_limit:
+            safe = max(safe, (slack + steps_under_way) / self.time_limit - self.n_running)
+        needs_one = not self.n_running and (wanted > 0 or not self.n_finished)
+        return max(min(free, wanted, int(safe)), int(needs_one))
+
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
+        """Whether to cut the episodes that are under way, instead of taking so many more steps."""
+        if self.time_limit and oldest < self.time_limit <= self.n_steps and self.spent < _MOST_OVERRUN * self.n_steps:
+            return False  # they are sure to end
+        if not self.rewards:
+            return self.spent >= self.n_steps
+        return self.spent + next_steps > self.n_steps * (_OVERRUN if self.n_finished >= _ENOUGH_EPISODES else 2)
+
+    def _first_wave(self) -> int:
+        """How many episodes to begin while nothing is known of their length."""
+        return _FIRST_WAVE
+
+
+@dataclass(kw_only=True)
+class PatientBudget(Budget):
+    """
+    It takes more steps where a mean reward needs them.
+
+    :param most_steps: as many as can be kept in memory
+    """
+
+    most_steps: int
+
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
+        if not super().is_exhausted(next_steps, oldest):
+            return False
+        if self.n_running <= MOST_CUT * (self.n_running + self.n_finished):
+            return True
+        longest = self.time_limit or max(_PATIENCE, 2 * self.n_steps)
+        return oldest >= longest or self.spent >= min(self.most_steps, _MOST_STEPS_OF_WAITING)
+
+    def _first_wave(self) -> int:
+        return 1  # each that is begun will be waited for
+
+
+@dataclass(kw_only=True)
+class PrecisionBudget(PatientBudget):
+    """:param episodes_wanted: from the rewards so far, how many episodes to have at the next look"""
+
+    episodes_wanted: Callable[[np.ndarray], int]
+    target: int = 0
+
+    def room(self, steps_under_way: int, free: int) -> int:
+        if not self.n_running and self.n_finished >= self.target:  # to look sooner would favour short episodes
+            self.target = self.episodes_wanted(np.array(self.rewards))
+        missing = self.target - self.n_finished - self.n_running
+        return max(min(missing, super().room(steps_under_way, free)), 0)
+
+
+@dataclass(kw_only=True)
 class Quota(Budget):
     """So many episodes, however long they take. ``n_steps`` only says when to give up on one that has no limit."""
 
-    n_episodes: int = 1
+    n_episodes: int
 
-    def room(self, ages: np.ndarray, free: int) -> int:
-        if not (self.finished or self.time_limit):
-            free = min(free, _FIRST_WAVE - len(ages))
-        return max(0, min(free, self.n_episodes - self.finished - len(ages)))
+    @property
+    def share_done(self) -> float:
+        return self.n_finished / self.n_episodes
 
-    def exhausted(self, next_steps: int, oldest: int) -> bool:
-        if oldest > max(self.n_steps, self.time_limit or 0, _PATIENCE):
+    def first_in_lockstep(self, n_slots: int) -> int:
+        return min(n_slots, self.n_episodes)
+
+    def room(self, steps_under_way: int, free: int) -> int:
+        if not (self.rewards or self.time_limit):
+            free = min(free, _FIRST_WAVE - self.n_running)
+        return max(0, min(free, self.n_episodes - self.n_finished - self.n_running))
+
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
+        if oldest > _PATIENCE and oldest > max(self.n_steps, self.time_limit or 0):
             raise InputError(
                 f"An episode has not ended after {oldest - 1:,} steps, so n_eval_episodes cannot be met. Give the "
                 "environment a TimeLimit, raise n_steps to wait longer, or leave n_eval_episodes out."
             )
         return False
 
-    @property
-    def share_done(self) -> float:
-        return self.finished / self.n_episodes
+
+class Allowance(Budget):
+    """At most ``n_episodes``, and never a step more than ``most_steps``."""
+
+    def __init__(self, most_steps: int, time_limit: int | None, n_episodes: int) -> None:
+        super().__init__(max(int(most_steps / _OVERRUN), 1), time_limit)
+        self._most_steps = most_steps
+        self._n_episodes = n_episodes
+
+    def first_in_lockstep(self, n_slots: int) -> int:
+        return min(n_slots, self._n_episodes)
+
+    def room(self, steps_under_way: int, free: int) -> int:
+        missing = self._n_episodes - self.n_finished - self.n_running
+        return max(min(missing, super().room(steps_under_way, free)), 0)
+
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
+        return self.spent + next_steps > self._most_steps
 
 
-class Sprint(Budget):
+class Rehearsal(Budget):
     """A few steps in as many environments as an evaluation would use, to see that they work and how fast."""
 
-    def room(self, ages: np.ndarray, free: int) -> int:
-        return (
-            0 if self.spent >= self.n_steps else max(min(free, math.ceil(self.n_steps / _SPRINT_LENGTH) - len(ages)), 0)
-        )
+    def room(self, steps_under_way: int, free: int) -> int:
+        if self.spent >= self.n_steps:
+            return 0
+        return max(min(free, math.ceil(self.n_steps / _STEPS_TO_A_SLOT) - self.n_running), 0)
 
-    def exhausted(self, next_steps: int, oldest: int) -> bool:
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
         return self.spent >= self.n_steps

@@ -1,234 +1,341 @@
 """Roll a frozen policy out on a pool of environments."""
 
-import copy
-import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_adatd.agents.acting import Actor, ForeignActor
+from sb3_adatd.agents.acting import Actor, Choice, ForeignActor
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.view import PLAIN, Batch, parts_of
+from sb3_adatd.agents.view import PLAIN, Batch
 from sb3_adatd.errors import InputError
-from sb3_adatd.experience import Experience
+from sb3_adatd.experience import Experience, Seats
 from sb3_adatd.rollouts.budget import Budget
+from sb3_adatd.rollouts.logbook import Rows, sorted_rows
+from sb3_adatd.rollouts.reading import Info, ObservationReader, as_numbers, info_snapshot, with_newest
+from sb3_adatd.rollouts.records import Ending, EpisodeMetrics, Records, Totals, reported_totals
+from sb3_adatd.rollouts.starts import Starts
+from sb3_adatd.rollouts.tapes import Details, Tapes
 from sb3_adatd.simulators.normalisers import RAW_TOTAL
 from sb3_adatd.simulators.pools import Pool
-from sb3_adatd.transitions import Transitions, episode_bounds
 
-_RESETS_PER_EPISODE, _MAX_RESETS = 10, 4096
-_MIN_RESET_SECONDS, _RESET_SHARE = 1.0, 0.25
+_MOST_STEPS_AT_ONCE = 256
+_STEPS_BETWEEN_SAMPLES = 17
+_MOST_SAMPLES = 256
+_MOST_BYTES_OF_SAMPLES = 2**21
+
+
+class _Step(NamedTuple):
+    """One step of the environments that are running, and what came before it."""
+
+    frames: Batch
+    states: np.ndarray
+    choice: Choice
+    rewards: np.ndarray
+    infos: list[Info | None]
 
 
 class Rollouts:
     """
-    One collection of episodes. Episode k starts from the same seed whatever the agent, and belongs to the member
-    k % n_members, so that each member of a ``VecEnv`` gives as many as under ``evaluate_policy``.
+    One collection of episodes. They are numbered, and dealt to the members of a ``VecEnv`` as by ``evaluate_policy``.
 
     An episode is what the outermost ``Monitor`` takes for one, and so may span several lives.
 
-    :param info_keys: what to keep of each episode's last ``info``
     :ivar used: the slots that have been run
     """
 
     def __init__(
-        self, agent: Agent, pool: Pool, encoder: Encoder, deterministic: bool, seed: int, info_keys: Sequence[str] = ()
+        self,
+        agent: Agent,
+        pool: Pool,
+        encoder: Encoder,
+        starts: Starts,
+        *,
+        deterministic: bool,
+        seed: int,
+        info_keys: Sequence[str] = (),
+        episode_metrics: EpisodeMetrics | None = None,
     ) -> None:
-        self._agent, self._pool, self._encoder, self._view = agent, pool, encoder, encoder.view
-        self._starts, self._spare_starts, for_actor = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
-        kind = ForeignActor if agent.is_foreign else Actor
-        self._actor, self._info_keys = kind(agent, deterministic, pool.size, for_actor), info_keys
-        if self._actor.needs_masks and not pool.traits.has_masks:
-            raise InputError(
-                f"{agent.algo} needs action masks, but {pool.traits.label} has no action_masks method. "
-                "Wrap it in sb3_contrib's ActionMasker, as in training."
-            )
-        self._parts = parts_of(pool.observation_space)
-        self._frames = self._blank_frames(pool.size)
+        self._agent = agent
+        self._pool = pool
+        self._encoder = encoder
+        self._starts = starts
+        rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(3)[2])
+        self._actor = (ForeignActor if agent.is_foreign else Actor)(agent, deterministic, pool.size, rng)
+        self._acts_on_states = self._actor.takes_features and PLAIN in encoder.networks
+        self._keeps_objects = bool(episode_metrics)
+        self._reader = ObservationReader(pool.observation_space, encoder.view)
+        self._records = Records(self._reader, starts, info_keys, episode_metrics or {})
+        self._tapes = Tapes(self._reader, pool.size)
+        self._log: list[Rows] = []
+        self._samples: list[Batch] = []
+
+        # By slot. An age is that of the life, and a length that of the episode.
+        self._numbers = np.full(pool.size, -1)
+        self._frames = self._reader.blank_frames(pool.size)
         self._states = np.zeros((pool.size, encoder.width), encoder.dtype)
-        self._ages, self._lengths = np.zeros((2, pool.size), dtype=int)  # of each life, and of each episode
+        self._ages = np.zeros(pool.size, dtype=int)
+        self._lengths = np.zeros(pool.size, dtype=int)
+        self._totals = np.zeros(pool.size)
         self._raw_totals = np.zeros(pool.size)
-        self._episodes = np.full(pool.size, -1)  # the episode under way in each slot
-        self._next = list(range(pool.n_members))  # the next episode of each member
+
+        self._next_numbers = list(reversed(range(pool.n_members)))  # the last members get the odd episodes
         self._n_wanted = 0
-        self._seeds: list[int] = []
-        self._endings: dict[int, tuple[Any, dict[str, Any]]] = {}
-        self._log: list[list[np.ndarray | None]] = []
+        self._n_ticks = 0
+        self._seats: dict[int, tuple[int, int]] = {}
         self.used: dict[int, None] = {}
 
-    def collect(self, budget: Budget, on_progress: Callable[[float], None] | None = None) -> Experience:
-        """:param on_progress: is told the share that is done"""
-        pool, changed, most_steps = self._pool, True, self._encoder.most_steps
+    @property
+    def endings(self) -> dict[int, Ending]:
+        """Of the episodes that count, by their number."""
+        endings = self._records.endings
+        return {number: endings[number] for number in sorted(endings) if number < self._n_wanted}
+
+    def play(self, budget: Budget, on_step: Callable[[float], None] | None = None) -> None:
+        """:param on_step: is told the share that is done, before each step"""
+        most_steps = 2 * self._encoder.most_steps
+        self._pool.start_afresh()
         while True:
-            if changed or pool.lockstep:
-                self._begin_episodes(budget)
-                slots = np.flatnonzero(self._episodes >= 0)
-            cost = pool.size if pool.lockstep else len(slots)
-            if budget.finished == self._n_wanted or budget.exhausted(cost, int(self._lengths[slots].max())):
-                return self._experience(budget.spent)
-            changed = self._step(slots)
-            budget.spent += cost
-            if budget.spent > 2 * most_steps:
-                raise InputError(f"The episodes took over {2 * most_steps:,} steps, too many to keep. Ask for fewer.")
-            if on_progress:
-                on_progress(budget.share_done)
+            self._settle_wanted(budget)
+            self._begin_episodes()
+            slots = np.flatnonzero(self._numbers >= 0)
+            if not budget.n_running or budget.is_exhausted(len(slots), self._oldest(slots)):
+                return
+            if self._take_steps(slots, budget, on_step):
+                return
+            if budget.spent > most_steps:
+                raise InputError(f"The episodes took over {most_steps:,} steps, too many to keep. Ask for fewer.")
 
-    def extra_starts(self, rollout_seconds: float) -> np.ndarray | None:
-        """More start states, from resets alone. Some simulators reset slowly, so the time is bounded."""
-        if self._pool.n_members > 1 or self._pool.traits.has_lives:  # they would be no fair sample, or cost many steps
-            return None
-        deadline = time.perf_counter() + max(_MIN_RESET_SECONDS, _RESET_SHARE * rollout_seconds)
-        wanted, used = min(_RESETS_PER_EPISODE * self._n_wanted, _MAX_RESETS), list(self.used)
-        states, taken = [], 0
-        while taken < wanted and time.perf_counter() < deadline:
-            observations: list[Any] = []
-            while len(observations) < min(64, wanted - taken) and (not observations or time.perf_counter() < deadline):
-                index = taken + len(observations)
-                seed = int(self._spare_starts.integers(2**31)) if index < len(used) else None
-                # Some environments hand out one array again and again.
-                observations.append(self._batch(self._pool.reset([used[index % len(used)]], [seed])))
-            frames = self._blank_frames(len(observations))
-            for key, stack in frames.items():
-                stack[:, -1] = np.concatenate([one[key] for one in observations])
-            states.append(self._encoder(frames, np.zeros(len(observations), dtype=int), None))
-            taken += len(observations)
-        return np.concatenate(states) if states else None
+    def experience(self, n_steps: int, takes_sums: bool = False) -> Experience:
+        """:param takes_sums: an episode's reward is the sum of its steps, whatever a ``Monitor`` has said"""
+        rows = sorted_rows(self._log, self._n_wanted, self._encoder.view.reward_scale)
+        numbers = list(self.endings)
+        episodes = [self._records.episode(number, takes_sums) for number in numbers]
+        seats = None
+        if self._pool.lockstep:
+            slots, times = np.array([self._seats.get(number, (0, 0)) for number in range(self._n_wanted)]).T
+            seats = Seats(slots, times, self._pool.size, self._pool.traits.is_opaque)
+        return Experience(
+            transitions=rows.transitions,
+            from_start=rows.from_start,
+            finished=rows.finished,
+            stretch_numbers=rows.stretch_numbers,
+            episodes=episodes,
+            numbers=np.array(numbers, dtype=int),
+            n_cut=int(rows.from_start.sum()) - len(episodes),
+            n_steps=n_steps,
+            actions=rows.actions,
+            trajectories=self._tapes.chosen({k: episode.reward for k, episode in zip(numbers, episodes, strict=True)}),
+            sample_frames=_joined(self._samples),
+            agent=rows.agent,
+            seats=seats,
+            findings=self._records.findings(numbers),
+        )
 
-    def _blank_frames(self, n: int) -> Batch:
-        return {key: np.zeros((n, self._view.depth, *part.shape), part.dtype) for key, part in self._parts.items()}
+    def _oldest(self, slots: np.ndarray) -> int:
+        return int(self._lengths[slots].max())
 
-    def _batch(self, observations: Sequence[Any]) -> Batch:
-        batch = {}
-        for key, part in self._parts.items():
-            try:
-                x = np.array(observations if key == PLAIN else [one[key] for one in observations])
-                batch[key] = x.reshape(len(observations), *part.shape)
-            except (ValueError, KeyError, TypeError) as error:
-                raise InputError(f"The environment gave an observation outside its own space: {error}") from error
-            if x.dtype.kind == "f" and not np.isfinite(x).all():
-                raise InputError("The environment gave a NaN or infinite observation.")
-        return batch
-
-    def _begin_episodes(self, budget: Budget) -> None:
-        """Settle how many episodes are wanted, and begin those whose member has a free slot."""
-        pool, n_members = self._pool, self._pool.n_members
+    def _settle_wanted(self, budget: Budget) -> None:
+        pool = self._pool
         while True:
-            budget.finished = len(self._endings)
-            if pool.lockstep:
-                budget.finished = sum(number < self._n_wanted for number in self._endings)
-            ages = np.zeros(self._n_wanted - budget.finished, dtype=int)
-            under_way = self._lengths[(self._episodes >= 0) & (self._episodes < self._n_wanted)]
-            ages[: len(under_way)] = under_way
-            room = budget.room(ages, pool.size * min(n_members, 2) - len(ages))  # a member may have one waiting
-            if pool.lockstep and not self._n_wanted:  # they will all be stepped anyway
-                room = min(pool.size, getattr(budget, "n_episodes", pool.size))
+            is_wanted = (self._numbers >= 0) & (self._numbers < self._n_wanted)
+            free = pool.size * min(pool.n_members, 2) - budget.n_running  # a member may have one waiting
+            room = budget.room(int(self._lengths[is_wanted].sum()), free)
+            if pool.lockstep and not self._n_wanted:
+                room = budget.first_in_lockstep(pool.size)
+            for number in range(self._n_wanted, self._n_wanted + room):
+                if number in self._records.endings:  # in lockstep it was played before it was wanted
+                    budget.rewards.append(self._records.endings[number].reported.reward)
+                else:
+                    budget.n_running += 1
             self._n_wanted += room
             if not (room and pool.lockstep):
+                return
+
+    def _begin_episodes(self) -> None:
+        """In lockstep no slot can wait, so it plays an episode that may yet be wanted."""
+        pool = self._pool
+        slots, numbers = [], []
+        for slot in np.flatnonzero(self._numbers < 0).tolist():
+            member = slot % pool.n_members
+            number = self._next_numbers[member]
+            if number < self._n_wanted or pool.lockstep:
+                self._next_numbers[member] += pool.n_members
+                self._seats[number] = slot, self._n_ticks
+                self.used[slot] = None
+                slots.append(slot)
+                numbers.append(number)
+        if not slots:
+            return
+        arguments = [self._starts.arguments(number, slot) for number, slot in zip(numbers, slots, strict=True)]
+        observations = self._reader.batch(pool.reset(slots, arguments))
+        self._records.begin(numbers, observations)
+        chosen = np.array(slots)
+        self._numbers[chosen] = numbers
+        self._lengths[chosen] = 0
+        self._totals[chosen] = 0
+        self._begin_lives(chosen, observations)
+
+    def _begin_lives(self, slots: np.ndarray, observations: Batch) -> None:
+        frames = self._reader.first_frames(observations)
+        for key, x in frames.items():
+            self._frames[key][slots] = x
+        self._ages[slots] = 0
+        self._raw_totals[slots] = 0
+        self._actor.begin(slots)
+        self._states[slots] = self._encoder(frames, self._ages[slots], None)
+
+    def _take_steps(self, slots: np.ndarray, budget: Budget, on_step: Callable[[float], None] | None) -> bool:
+        """
+        Step these slots until an episode or a life ends. Return whether the budget ran out instead.
+
+        With one environment this loop is most of an evaluation's time, so all that can wait is done after it.
+        """
+        listed = slots.tolist()
+        frames = {key: x[slots] for key, x in self._frames.items()}
+        states = self._states[slots]
+        ages = self._ages[slots]
+        oldest = self._oldest(slots)
+        depth = self._encoder.view.depth
+        steps: list[_Step] = []
+        while True:
+            if on_step:
+                on_step(budget.share_done)
+            choice = self._choose(frames, states, slots, ages, self._masks(listed))
+            results = self._pool.step(listed, choice.actions.copy())
+            observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
+            snapshots = [info_snapshot(info, self._keeps_objects) if info else None for info in infos]
+            steps.append(_Step(frames, states, choice, self._raw_rewards(slots, rewards, infos), snapshots))
+            reached = self._reader.batch(observations)
+            frames = with_newest(frames, reached, depth)
+            ages = ages + 1
+            states = self._encoder(frames, ages, self._actor.memory(slots))
+            budget.spent += len(listed)
+            has_ended = any(terminated) or any(truncated)
+            is_exhausted = not has_ended and budget.is_exhausted(len(listed), oldest + len(steps))
+            if has_ended or is_exhausted or len(steps) == _MOST_STEPS_AT_ONCE:
                 break
 
-        chosen = []
-        for slot in np.flatnonzero(self._episodes < 0).tolist():
-            # In lockstep none can wait, so it plays an episode that may yet be wanted.
-            if (number := self._next[slot % n_members]) < self._n_wanted or pool.lockstep:
-                self._episodes[slot], self._next[slot % n_members] = number, number + n_members
-                chosen.append(slot)
-        if chosen:
-            self._seeds += [int(self._starts.integers(2**31)) for _ in range(len(self._seeds), max(self._next))]
-            self._lengths[chosen] = 0
-            self.used |= dict.fromkeys(chosen)
-            self._begin_lives(chosen, pool.reset(chosen, [self._seeds[number] for number in self._episodes[chosen]]))
-
-    def _begin_lives(self, chosen: list[int], observations: list[Any]) -> None:
-        slots = np.array(chosen)
-        for key, x in self._batch(observations).items():
-            self._frames[key][slots] = 0
-            self._frames[key][slots, -1] = x
-        self._ages[slots] = self._raw_totals[slots] = 0
-        self._actor.begin(slots)
-        self._states[slots] = self._encoder({key: x[slots] for key, x in self._frames.items()}, self._ages[slots], None)
-
-    def _step(self, slots: np.ndarray) -> bool:
-        """Take one step in these slots. Return whether any episode or life ended."""
-        listed, ages = slots.tolist(), self._ages[slots]
-        frames = {key: x[slots] for key, x in self._frames.items()}
-        if self._actor.takes_features and PLAIN in self._encoder.networks:
-            choice = self._actor.act_on_features(self._states[slots])
-        else:
-            masks = np.stack(self._pool.masks(listed)) if self._actor.needs_masks else None
-            choice = self._actor.act(self._view.for_policy(frames, ages), slots, ages, masks)
-        observations, rewards, terminated, truncated, infos = zip(*self._pool.step(listed, choice.actions), strict=True)
-
-        for key, x in self._batch(observations).items():
-            if self._view.depth > 1:
-                frames[key][:, :-1] = frames[key][:, 1:]
-            frames[key][:, -1] = x
-            self._frames[key][slots] = frames[key]
-        self._ages[slots] = ages = ages + 1
-        self._lengths[slots] += 1
-        states = self._encoder(frames, ages, self._actor.memory(slots))
-        reward, ended, cut = _numbers(rewards, float), _numbers(terminated, bool), _numbers(truncated, bool)
-        if RAW_TOTAL in infos[0]:
-            totals = np.array([info[RAW_TOTAL] for info in infos])
-            reward, self._raw_totals[slots] = totals - self._raw_totals[slots], totals
-        if not np.isfinite(reward).all():
-            raise InputError("The environment gave a NaN or infinite reward.")
-        self._log.append(
-            [self._episodes[slots], self._states[slots], reward, states, ended, cut, choice.values, choice.log_probs]
-        )
+        for key, x in frames.items():
+            self._frames[key][slots] = x
         self._states[slots] = states
+        self._ages[slots] = ages
+        ended = as_numbers(terminated, bool)
+        cut = as_numbers(truncated, bool) & ~ended
+        self._write_down(slots, steps, ended, cut, is_exhausted)
+        if has_ended:
+            self._end_episodes(slots, ended, cut, reached, infos, budget)
+        return is_exhausted
 
-        done, going_on = np.flatnonzero(ended | cut).tolist(), []
-        for k in done:
-            record = infos[k].get("episode") if self._pool.traits.monitored else None
-            if self._pool.traits.monitored and record is None:
-                going_on.append(listed[k])
-                continue
-            kept = {key: copy.copy(infos[k][key]) for key in self._info_keys if key in infos[k]}
-            self._endings[int(self._episodes[listed[k]])] = record and (float(record["r"]), float(record["l"])), kept
-            self._episodes[listed[k]] = -1
-        if going_on:
-            self._begin_lives(going_on, self._pool.resume(going_on))
-        return bool(done)
+    def _masks(self, slots: list[int]) -> np.ndarray | None:
+        if not self._actor.needs_masks:
+            return None
+        try:
+            return np.stack(self._pool.masks(slots))
+        except AttributeError as error:
+            if self._pool.traits.has_masks:
+                raise
+            raise InputError(
+                f"{self._agent.algo} needs action masks, but {self._pool.traits.task.env} has no action_masks method. "
+                "Wrap it in sb3_contrib's ActionMasker, as in training."
+            ) from error
 
-    def _experience(self, n_steps: int) -> Experience:
-        columns = [list(column) for column in zip(*self._log, strict=True)]
-        self._log = []
-        episodes = np.concatenate(columns.pop(0))
-        order = np.argsort(episodes, kind="stable")[: np.sum(episodes < self._n_wanted)]
-        arrays: list[Any] = []
-        while columns:  # one at a time, so that each column's pieces are freed before the next is joined
-            column = columns.pop(0)
-            arrays.append(None if column[0] is None else np.concatenate(column)[order])
-        obs, rewards, next_obs, terminated, truncated, values, log_probs = arrays
+    def _choose(
+        self, frames: Batch, states: np.ndarray, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None
+    ) -> Choice:
+        if self._acts_on_states:
+            return self._actor.act_on_features(states)
+        return self._actor.act(self._encoder.view.for_policy(frames, ages), slots, ages, masks)
 
-        numbers, firsts, lengths = np.unique(episodes[order], return_index=True, return_counts=True)
-        truncated[firsts + lengths - 1] = ~terminated[firsts + lengths - 1]
-        data = Transitions(obs, rewards, next_obs, terminated, truncated)
-        finished = np.isin(numbers, list(self._endings))
-        endings = [self._endings[number] for number in numbers[finished].tolist()]
-        scores = np.column_stack([np.add.reduceat(rewards, firsts), lengths])[finished]
-        if self._pool.traits.monitored:
-            scores = np.reshape([record for record, _ in endings], (-1, 2))
+    def _raw_rewards(self, slots: np.ndarray, rewards: Sequence[Any], infos: Sequence[Info]) -> np.ndarray:
+        if RAW_TOTAL not in infos[0]:
+            return as_numbers(rewards, float)
+        before = self._raw_totals[slots]
+        self._raw_totals[slots] = [info[RAW_TOTAL] for info in infos]
+        return self._raw_totals[slots] - before
 
-        scale = self._view.reward_scale
-        return Experience(
-            data,
-            from_start=np.isin(episode_bounds(data)[0], firsts),
-            scores=scores,
-            numbers=numbers[finished],
-            endings=[kept for _, kept in endings],
-            n_cut=int((~finished).sum()),
-            n_steps=n_steps,
-            agent_values=None if values is None else scale * values.astype(float),
-            entropy_bonus=None if log_probs is None else -scale * self._agent.entropy_coef * log_probs.astype(float),
+    def _write_down(
+        self, slots: np.ndarray, steps: list[_Step], ended: np.ndarray, cut: np.ndarray, is_exhausted: bool
+    ) -> None:
+        width = len(slots)
+        rewards = np.concatenate([step.rewards for step in steps])
+        if not np.isfinite(rewards).all():
+            raise InputError("The environment gave a NaN or infinite reward.")
+        actions = np.concatenate([step.choice.actions for step in steps])
+        states = np.concatenate([*(step.states for step in steps), self._states[slots]])
+        terminated, truncated = np.zeros((2, len(rewards)), dtype=bool)
+        terminated[-width:] = ended
+        truncated[-width:] = cut
+        values = bonus = None
+        value_at_cut = np.full(len(rewards), np.nan)
+        if steps[0].choice.values is not None:
+            values = np.concatenate([step.choice.values for step in steps])
+            if (asked := np.arange(width) if is_exhausted else np.flatnonzero(cut)).size:
+                value_at_cut[asked - width] = self._last_values(slots[asked])
+        if steps[0].choice.log_probs is not None:
+            bonus = -self._agent.entropy_coef * np.concatenate([step.choice.log_probs for step in steps])
+        numbers = np.concatenate([self._numbers[slots]] * len(steps))
+        self._log.append(
+            Rows(
+                numbers=numbers,
+                states=states[:-width],
+                actions=actions,
+                rewards=rewards,
+                next_states=states[width:],
+                terminated=terminated,
+                truncated=truncated,
+                values=values,
+                entropy_bonus=bonus,
+                value_at_cut=value_at_cut,
+            )
         )
 
+        infos = [info for step in steps for info in step.infos]
+        observations = {key: np.concatenate([step.frames[key][:, -1] for step in steps]) for key in self._frames}
+        self._tapes.add(slots.tolist(), Details(width, actions, rewards, infos), observations)
+        for step in steps[-self._n_ticks % _STEPS_BETWEEN_SAMPLES :: _STEPS_BETWEEN_SAMPLES]:
+            self._sample(step.frames)
+        self._n_ticks += len(steps)
+        self._lengths[slots] += len(steps)
+        self._totals[slots] += rewards.reshape(-1, width).sum(axis=0)
 
-def _numbers(values: Sequence[Any], dtype: type) -> np.ndarray:
-    """One number per environment, also where some gave theirs as an array of one."""
-    try:
-        return np.array(values, dtype=dtype).reshape(len(values))
-    except ValueError:
-        return np.array([np.asarray(value).item() for value in values], dtype=dtype)
+    def _last_values(self, slots: np.ndarray) -> np.ndarray:
+        """What the agent expects of the states at which these episodes were cut."""
+        frames = {key: x[slots] for key, x in self._frames.items()}
+        choice = self._choose(frames, self._states[slots], slots, self._ages[slots], None)
+        assert choice.values is not None
+        return choice.values if choice.log_probs is None else choice.values - self._agent.entropy_coef * choice.log_probs
+
+    def _sample(self, frames: Batch) -> None:
+        n_bytes = len(self._samples) * sum(x.nbytes for x in frames.values())
+        if len(self._samples) < _MOST_SAMPLES and n_bytes < _MOST_BYTES_OF_SAMPLES:
+            self._samples.append(frames)
+
+    def _end_episodes(
+        self, slots: np.ndarray, ended: np.ndarray, cut: np.ndarray, reached: Batch, infos: Sequence[Info], budget: Budget
+    ) -> None:
+        is_monitored = self._pool.traits.monitored
+        going_on = []
+        for k in np.flatnonzero(ended | cut).tolist():
+            slot = int(slots[k])
+            record = infos[k].get("episode") if is_monitored else None
+            if is_monitored and record is None:
+                going_on.append(slot)
+                continue
+            number = int(self._numbers[slot])
+            sums = Totals(float(self._totals[slot]), int(self._lengths[slot]))
+            reported = reported_totals(record, sums)
+            tape = self._tapes.finish(slot, number, reported.reward, self._reader.one_for_user(reached, k))
+            self._records.end(number, sums, reported, bool(ended[k]), infos[k], tape)
+            self._numbers[slot] = -1
+            if number < self._n_wanted:
+                budget.rewards.append(reported.reward)
+                budget.n_running -= 1
+        self._tapes.thin_out(self._n_wanted)
+        if going_on:
+            self._begin_lives(np.array(going_on), self._reader.batch(self._pool.resume(going_on)))
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}

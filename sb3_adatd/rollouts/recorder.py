@@ -7,13 +7,16 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_adatd.agents.encoding import Encoder, flat_memory
+from sb3_adatd.agents.encoding import Encoder, as_numpy, flat_memory
 from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of, peel
+from sb3_adatd.episodes import as_plain
 from sb3_adatd.simulators.normalisers import reward_scale_of
-from sb3_adatd.simulators.pools import was_cut
+from sb3_adatd.simulators.vec_pools import was_cut
 from sb3_adatd.simulators.workers import on_members
 
-_BLOCK_TRANSITIONS, _BLOCK_BYTES = 1024, 2**24
+_BLOCK_TRANSITIONS = 1024
+_BLOCK_BYTES = 2**24
+_SAMPLE_BYTES = 2**21
 
 
 class Block(NamedTuple):
@@ -108,7 +111,7 @@ class Recorder:
             self.view = peel(self._env)[1]  # its statistics move with every step
             self._views.append(self.view)
         if "values" in variables:
-            self._values[t], self._has_values = variables["values"].cpu().numpy().ravel(), True
+            self._values[t], self._has_values = as_numpy(variables["values"]).ravel(), True
         if self._is_scaled:
             scales = on_members(self._env, reward_scale_of)
             self._rewards[t] *= scales
@@ -129,9 +132,17 @@ class Recorder:
             shown = {key: x[None].copy() for key, x in as_batch(info["terminal_observation"]).items()}
             memory = self._memories[t][slot : slot + 1] if self._memories else None
             self._last_seen[t, slot] = _Seen(shown, self.view, memory)
-        self._endings[t, slot] = {key: info[key] for key in self._info_keys if key in info}
+        self._endings[t, slot] = {key: as_plain(info[key]) for key in self._info_keys if key in info}
         if "episode" in info:
             self._scores[t, slot] = info["episode"]["r"], info["episode"]["l"]
+
+    def sample_frames(self) -> Batch:
+        """The raw frames behind a few of the latest observations."""
+        shown = self._start.shown
+        if self.n_steps:
+            shown = {key: _flat(rows[: self.n_steps]) for key, rows in self._observations.items()}
+        n_bytes = sum(x.nbytes for x in shown.values())
+        return self.view.from_policy({key: x[:: n_bytes // _SAMPLE_BYTES + 1].copy() for key, x in shown.items()})
 
     def take_block(self, encoder: Encoder) -> Block:
         """The steps since the last block, of which there must be some."""

@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from sb3_adatd.episodes import SUCCESS, Episode
-from sb3_adatd.experience import Experience
+from sb3_adatd.episodes import SUCCESS, Episode, finite_number
+from sb3_adatd.experience import MOST_CUT, Experience
 from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.scoring.intervals import MIN_EPISODES, at_least, interval, share_interval, skewness
 from sb3_adatd.scoring.samples import Measure
 from sb3_adatd.scoring.scores import Scores, ends_of
 
-#: The largest share of unfinished episodes at which the finished ones still give a mean.
-MOST_CUT = 0.1
 _MIN_GROUPS = 3
 _FEW = 20
 # So many episodes show, 19 times in 20, a failure that comes once in 20.
@@ -70,16 +67,6 @@ def why_no_interval(measure: Measure) -> str | None:
     if (n_groups := len(measure.independent())) < _MIN_GROUPS:
         return f"the episodes shared their luck, and amount to {n_groups} independent ones"
     return None
-
-
-def as_number(value: Any) -> float:
-    """NaN for what is not one finite number."""
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError):
-        return math.nan
-    is_number = array.size == 1 and array.dtype.kind in "biuf" and np.isfinite(array).all()
-    return float(array.item()) if is_number else math.nan
 
 
 def _omit_unfinished(scores: Scores, keys: list[str], n: int, n_cut: int, n_steps: int) -> None:
@@ -142,7 +129,7 @@ def _doubt_about_interval(rewards: np.ndarray, in_turn: bool) -> Finding | None:
 
 def _score_success(scores: Scores, episodes: list[Episode], groups: np.ndarray | None) -> None:
     reported = [episode.info.get(SUCCESS) for episode in episodes]
-    flags = np.array([0.0 if flag is None else as_number(flag) for flag in reported])
+    flags = np.array([0.0 if flag is None else finite_number(flag) for flag in reported])
     if np.isnan(flags).any():
         scores.omit(["success_rate", *ends_of("success_rate")], f"{SUCCESS} is neither true nor false")
         message = f"There is no success_rate, since {SUCCESS} is neither true nor false in some episodes."
@@ -162,7 +149,7 @@ def _interval_of_share(flags: Measure) -> tuple[float, float]:
 
 
 def _score_info(scores: Scores, key: str, episodes: list[Episode], groups: np.ndarray | None) -> None:
-    values = np.array([as_number(episode.info.get(key)) for episode in episodes])
+    values = np.array([finite_number(episode.info.get(key)) for episode in episodes])
     if n_bad := int(np.isnan(values).sum()):
         fault = "missing from" if any(key not in episode.info for episode in episodes) else "not a number in"
         reason = f"it is {fault} the last info of {n_bad} of {len(values)} episodes"

@@ -12,9 +12,10 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.view import peel
 from sb3_adatd.copying.parcels import Parcel, pack
-from sb3_adatd.copying.rebuilding import Rebuilding, close_copy, plan_copies
+from sb3_adatd.copying.rebuilding import close_copy, plan_copies
 from sb3_adatd.copying.references import held_by
 from sb3_adatd.copying.snapshots import Snapshot
+from sb3_adatd.copying.state import Reductions
 from sb3_adatd.errors import CopyError
 from sb3_adatd.findings import Finding, caution
 from sb3_adatd.simulators.generators import reseed_copies
@@ -24,18 +25,24 @@ from sb3_adatd.simulators.ways import Origin
 from sb3_adatd.simulators.workers import on_members
 
 
-def for_another_process(source: Source) -> tuple[Source, Rebuilding]:
+def for_another_process(source: Source) -> tuple[Source, Reductions]:
     """The source as it is to arrive there, and how to pickle it. The view stands for SB3's own wrappers."""
     if source.traits.has_workers:
-        raise CopyError("its workers cannot be copied together with what lies on them")
+        if not source.traits.is_just_members:
+            raise CopyError("its workers cannot be copied together with what lies on them")
+        parcels, assumed = member_parcels(source)
+        packed = dataclasses.replace(source, origin=Origin.TRAINING, env=None, make=None, parcels=parcels)
+        return dataclasses.replace(packed, findings=[*source.findings, *assumed]), {}
     env = peel(source.env)[0] if isinstance(source.env, VecEnv) else source.env
     plan = plan_copies([member.unwrapped for member in local_members(env)], may_construct=True)
     findings = [*source.findings, *assumptions(source, plan.assumed)]
-    return dataclasses.replace(source, origin=Origin.COPIED, env=env, make=None, findings=findings), plan
+    return dataclasses.replace(source, origin=Origin.COPIED, env=env, make=None, findings=findings), plan.reductions
 
 
 def member_parcels(source: Source) -> tuple[list[Parcel], list[Finding]]:
     """Each member by itself, packed where it lives."""
+    if source.parcels is not None:
+        return source.parcels, []
     packed = on_members(source.env, _packed)
     assumed = [name for parcel, names in packed[:1] for name in (*names, *parcel.imported)]
     return [parcel for parcel, _ in packed], assumptions(source, assumed)

@@ -33,10 +33,13 @@ _MOST_BYTES = 400 * 2**20
 
 @dataclass(frozen=True)
 class Opened:
+    """:param may_seed: the first reset of each environment is to be seeded, which that of a copy is not"""
+
     pool: Pool
     way: Way
     view: View
     findings: list[Finding]
+    may_seed: bool
 
 
 class Opener:
@@ -69,14 +72,15 @@ class Opener:
         pool.is_users = way.name == AS_GIVEN
         if pool.lockstep:
             way = dataclasses.replace(way, seeds_each_episode=False)
-        return self._with_view(pool, way, source.view, findings)
+        may_seed = self._is_seed_users if pool.is_users else source.origin is Origin.MADE
+        return self._with_view(pool, way, source.view, findings, may_seed)
 
     def open_in_processes(self, make: Callable[[], Any]) -> Opened:
         """The function is never called in this process, where a simulator that is one to a process may be running."""
         pool = self._process_pool([maker_parcel(make)])
         pool.grow(1)
         way = choose_way(Origin.MADE, pool.traits, self._options)
-        return self._with_view(self._grown(pool, way), way, View(), findings_of(make))
+        return self._with_view(self._grown(pool, way), way, View(), findings_of(make), may_seed=True)
 
     def _process_pool(self, parcels: list[Any]) -> ProcessPool:
         return self._stack.enter_context(contextlib.closing(ProcessPool(parcels, self._seed, self._options.patience)))
@@ -115,7 +119,7 @@ class Opener:
         on_members(env, normalisers.freeze, [self._trained_for(member) for member in range(n)])
         if not isinstance(env, VecEnv):
             return LocalPool(traits, [env])
-        if source.origin is Origin.COPIED and not (traits.is_opaque or traits.has_options):
+        if source.origin is Origin.COPIED and traits.is_just_members:
             return LocalPool(traits, [leaner(member) for member in local_members(env)])
         self._stack.enter_context(unnormalised(env))
         return (FirstSlotPool if self._has_resets else LockstepPool)(traits, env)
@@ -187,13 +191,13 @@ class Opener:
     def _trained_for(self, member: int) -> list[Statistics]:
         return self._trained[member % len(self._trained)] if self._trained else []
 
-    def _with_view(self, pool: Pool, way: Way, given: View, findings: list[Finding]) -> Opened:
+    def _with_view(self, pool: Pool, way: Way, given: View, findings: list[Finding], may_seed: bool) -> Opened:
         agent = self._agent
         present = (pool.run(normalisers.statistics_of, [0]) or [[]])[0]
         view, about_statistics = matching.merge_views(agent, given)
         view, about_normalisers = matching.with_normalisers(view, agent, self._trained, present)
         view, about_spaces = matching.fit_view(view, agent, pool.observation_space, pool.action_space)
-        return Opened(pool, way, view, [*findings, *about_statistics, *about_normalisers, *about_spaces])
+        return Opened(pool, way, view, [*findings, *about_statistics, *about_normalisers, *about_spaces], may_seed)
 
 
 def normalisers_of(agent: Agent) -> list[list[Statistics]]:

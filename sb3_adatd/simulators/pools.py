@@ -27,7 +27,8 @@ class Pool(ABC):
     Environments in numbered slots.
 
     :ivar n_members: how many different environments there are; slot k holds number k % n_members
-    :ivar lockstep: every step moves all the environments, wanted or not, and they reset themselves
+    :ivar lockstep: every step moves all the environments, wanted or not
+    :ivar resets_itself: the step that ends an episode also begins the next
     :ivar is_users: they are the user's own objects, whose attributes are not ours to set
     """
 
@@ -37,6 +38,7 @@ class Pool(ABC):
     observation_space: spaces.Space
     action_space: spaces.Space
     lockstep = False
+    resets_itself = False
     is_users = False
 
     @abstractmethod
@@ -46,6 +48,9 @@ class Pool(ABC):
     def reset(self, slots: Sequence[int], arguments: Sequence[Reset]) -> list[Any]:
         """Begin whole episodes."""
         return self.run(restart, slots, arguments, [self.traits.monitored] * len(slots))
+
+    def start_afresh(self) -> None:  # noqa: B027
+        """The next episodes are to begin with a reset, and not where the last collection left off."""
 
     def resume(self, slots: Sequence[int]) -> list[Any]:
         """Go on to the next life of an episode that its ``Monitor`` has not yet ended."""

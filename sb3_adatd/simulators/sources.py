@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.view import View, peel
+from sb3_adatd.copying.parcels import Parcel
 from sb3_adatd.copying.references import globals_of, held_by, held_parts
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
@@ -27,13 +28,15 @@ class Source:
     """
     :param env: the object itself, or the first that ``make`` gave
     :param make: gives one more, where that is a ``gym.Env`` that the user does not keep
+    :param parcels: its members, packed in their workers. They stand in for ``env`` in another process
     :param view: the wrappers that lie on it, if it is a ``VecEnv``
     """
 
     origin: Origin
-    env: gym.Env | VecEnv
+    env: Any
     traits: Traits
     make: Callable[[], gym.Env] | None = None
+    parcels: list[Parcel] | None = None
     view: View = field(default_factory=View)
     findings: list[Finding] = field(default_factory=list)
 

@@ -56,6 +56,11 @@ class Traits:
     is_opaque: bool = False
     seeds_slowly: bool = False
 
+    @property
+    def is_just_members(self) -> bool:
+        """Whether nothing is lost by playing its environments one by one."""
+        return not (self.is_opaque or self.has_options)
+
 
 def traits_of(env: gym.Env | VecEnv) -> Traits:
     return _traits_of_vec_env(env) if isinstance(env, VecEnv) else _traits_of_env(env)

@@ -20,6 +20,7 @@ class LockstepPool(Pool):
     """All its environments take every step, and it resets them itself. Use it within ``unnormalised``."""
 
     lockstep = True
+    resets_itself = True
 
     def __init__(self, traits: Traits, venv: VecEnv) -> None:
         inner, self._view = peel(venv)
@@ -40,7 +41,6 @@ class LockstepPool(Pool):
         return self.resume(slots)
 
     def start_afresh(self) -> None:
-        """The next episodes begin with a reset, and not where the last collection left off."""
         self._observations = []
 
     def resume(self, slots: Sequence[int]) -> list[Any]:

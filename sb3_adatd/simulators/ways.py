@@ -82,8 +82,8 @@ def _why_not_many(origin: Origin, traits: Traits, options: PlayOptions) -> str |
 
 
 def _choose_place(origin: Origin, traits: Traits, options: PlayOptions) -> Place:
-    if options.subprocesses and not (traits.is_opaque or traits.has_options):
+    if options.subprocesses and traits.is_just_members:
         return Place.A_PROCESS_EACH
-    if origin is not Origin.TRAINING or traits.is_stock:
+    if origin is not Origin.TRAINING or (traits.is_stock and traits.is_just_members):
         return Place.THIS_PROCESS
-    return Place.A_PROCESS_EACH if traits.has_workers else Place.ANOTHER_PROCESS
+    return Place.A_PROCESS_EACH if traits.has_workers and traits.is_just_members else Place.ANOTHER_PROCESS

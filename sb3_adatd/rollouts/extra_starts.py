@@ -1,0 +1,38 @@
+"""More start states, from resets alone. With the fitted critic's values of them, ``value`` gets a narrower interval."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.rollouts.reading import ObservationReader
+from sb3_adatd.simulators.pools import Pool
+
+_TO_AN_EPISODE_OF_A_STOCK_TASK = 10
+#: Nothing is known of what another simulator's reset costs.
+_TO_AN_EPISODE_OF_ANY_OTHER = 4
+_MOST = 4096
+
+
+def extra_starts(
+    pool: Pool, encoder: Encoder, slots: Sequence[int], n_episodes: int, seed: int, on_reset: Callable[[], None]
+) -> np.ndarray | None:
+    """
+    Their number hangs on no clock, so that a seed gives one value on any machine.
+
+    :param slots: those that have an environment already
+    """
+    traits = pool.traits
+    if pool.n_members > 1 or traits.has_lives or traits.seeds_slowly:  # no fair sample, or many steps each
+        return None
+    n = min(n_episodes * (_TO_AN_EPISODE_OF_A_STOCK_TASK if traits.is_stock else _TO_AN_EPISODE_OF_ANY_OTHER), _MOST)
+    reader = ObservationReader(pool.observation_space, encoder.view)
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(2)[1])
+    states = []
+    for first in range(0, n, len(slots)):
+        chosen = slots[: n - first]
+        arguments = [{"seed": int(rng.integers(2**31))} if first == 0 else {} for _ in chosen]
+        frames = reader.first_frames(reader.batch(pool.reset(chosen, arguments)))
+        states.append(encoder(frames, np.zeros(len(chosen), dtype=int), None))
+        on_reset()
+    return np.concatenate(states) if states else None

@@ -1,0 +1,147 @@
+"""The first step: find the environment, open it in the place where it may be played, and play."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.bystander import as_bystander
+from sb3_adatd.errors import CopyError, InputError
+from sb3_adatd.processes.process import ProcessError, borrowed_process
+from sb3_adatd.processes.server import show_life
+from sb3_adatd.simulators import copies
+from sb3_adatd.simulators.opening import Opened, Opener
+from sb3_adatd.simulators.process_pools import GivesVecEnvError
+from sb3_adatd.simulators.sources import Source, chosen_env, find_source, holds_training_env, is_environment
+from sb3_adatd.simulators.ways import Origin, Place, Way, choose_way
+from sb3_adatd.steps import playing
+from sb3_adatd.steps.playing import Collected, OnProgress, Rehearsed
+from sb3_adatd.steps.remote import packed_call, travelling
+from sb3_adatd.steps.settings import Settings
+
+_Result = TypeVar("_Result")
+#: What to do with the environments once they are open.
+_Work = Callable[[Agent, Opened, Settings, OnProgress], _Result]
+
+
+def collect(agent: Agent, env: Any, settings: Settings, on_progress: OnProgress = show_life) -> Collected:
+    """:param env: what the user gave, or a ``Source`` that another process has sent"""
+    return _run(playing.play, agent, env, settings, on_progress, _nothing)
+
+
+def rehearse(
+    agent: Agent, env: Any, settings: Settings, n_steps: int = 0, meanwhile: Callable[[], None] | None = None
+) -> Rehearsed:
+    """
+    :param n_steps: so many are timed; 0 asks only whether the set-up works
+    :param meanwhile: is called if there is an evaluation process to wait for
+    """
+    if not n_steps:
+        few = dataclasses.replace(settings.play, n_envs=min(settings.play.n_envs or 2, 2))
+        settings = dataclasses.replace(settings, play=few)
+    work = functools.partial(playing.rehearse, n_steps=n_steps)
+    return _run(work, agent, env, settings, show_life, meanwhile or _nothing)
+
+
+def _run(
+    work: _Work[_Result], agent: Agent, env: Any, settings: Settings, on_progress: OnProgress, meanwhile: Callable[[], None]
+) -> _Result:
+    options = settings.play
+    if agent.is_foreign and options.n_envs is None and not options.independent:
+        # Its predict may keep a state of its own, which evaluate_policy would show one episode at a time.
+        options = dataclasses.replace(options, n_envs=1)
+    with as_bystander(agent.policy, settings.seed), contextlib.ExitStack() as stack:
+        opener = Opener(
+            agent,
+            options,
+            stack,
+            seed=settings.seed,
+            is_seed_users=settings.is_seed_users,
+            has_resets=settings.resets is not None,
+        )
+        if options.subprocesses and (opened := _made_in_processes(agent, env, opener)):
+            return work(agent, opened, settings, on_progress)
+        source = env if isinstance(env, Source) else find_source(agent, env, stack)
+        way = choose_way(source.origin, source.traits, options)
+        if way.place is Place.ANOTHER_PROCESS and agent.predict is not None and source.traits.is_just_members:
+            way = dataclasses.replace(way, place=Place.A_PROCESS_EACH)  # the model's own predict stays with the model
+        try:
+            if way.place is Place.ANOTHER_PROCESS:
+                return _in_another_process(work, agent, source, settings, on_progress, meanwhile)
+            opened = opener.open(source, way)
+        except _PolicyStaysError as error:
+            if not source.traits.is_just_members:
+                raise _refusal(error, source) from error
+            opened = _each_in_a_process(opener, source, way)
+        except CopyError as error:
+            raise _refusal(error, source) from error
+        return work(agent, opened, settings, on_progress)
+
+
+class _PolicyStaysError(CopyError):
+    """The agent cannot go to another process, though its environment may."""
+
+
+def _made_in_processes(agent: Agent, env: Any, opener: Opener) -> Opened | None:
+    """``None`` where there is no function that makes one environment."""
+    make = None if isinstance(env, Source) else chosen_env(agent, env)
+    if make is None or is_environment(make) or holds_training_env(agent, make):
+        return None
+    try:
+        return opener.open_in_processes(make)
+    except GivesVecEnvError:
+        return None
+    except CopyError as error:
+        raise InputError(f"With subprocesses=True the function goes to other processes, and {error}.") from error
+
+
+def _each_in_a_process(opener: Opener, source: Source, way: Way) -> Opened:
+    try:
+        return opener.open(source, dataclasses.replace(way, place=Place.A_PROCESS_EACH))
+    except CopyError as error:
+        raise _refusal(error, source) from error
+
+
+def _in_another_process(
+    work: _Work[_Result],
+    agent: Agent,
+    source: Source,
+    settings: Settings,
+    on_progress: OnProgress,
+    meanwhile: Callable[[], None],
+) -> _Result:
+    with borrowed_process() as process:  # first, so that a new one starts while the copies are made
+        copy, reductions = copies.for_another_process(source)
+        try:
+            call = packed_call(_run, (work, travelling(agent), copy, settings, show_life, _nothing), reductions)
+        except CopyError as error:
+            packed_call(_nothing, (copy,), reductions)  # which raises if the environment is at fault
+            raise _PolicyStaysError(str(error)) from error
+        call.send(process)
+        meanwhile()
+        try:
+            answer = call.receive(process, settings.play.patience, on_progress)
+        except (InputError, CopyError, ProcessError):
+            raise
+        except Exception as error:
+            raise CopyError(f"its copy failed with {type(error).__name__}: {error}") from error
+    if isinstance(answer, Collected) and call.parcel.imported:
+        findings = [*copies.assumptions(source, call.parcel.imported), *answer.experience.findings]
+        answer = dataclasses.replace(answer, experience=dataclasses.replace(answer.experience, findings=findings))
+    return answer
+
+
+def _refusal(error: CopyError, source: Source) -> InputError:
+    if source.origin not in (Origin.TRAINING, Origin.COPIED):
+        return InputError(f"{source.traits.task.env} cannot go to another process: {error}. Leave subprocesses out.")
+    cure = (
+        "Pass a second environment, or a function that makes one, as eval_env. Or use source='training', which needs "
+        "none. Outside training, evaluate(model, env) plays the one that it is given."
+    )
+    return InputError(f"The training environment cannot be used twice: {error}. {cure}")
+
+
+def _nothing() -> None:
+    pass
