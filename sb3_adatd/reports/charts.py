@@ -1,27 +1,38 @@
 """The layout of TensorBoard's Custom Scalars tab."""
 
 import functools
-import re
 import threading
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from tensorboard.plugins.custom_scalar import layout_pb2
 
 from sb3_adatd.scoring.scores import ends_of
 
-#: TensorBoard colours a line by its run and not by its tag, so no chart holds more than a pair.
+#: TensorBoard colours a line by its run. It marks the lines of one run with these, in the order of a chart's series.
+_MARKS = "■◆▲★✚"
+#: By a chart's title, the label of each key that it draws.
 _PAIRS = {
-    "Value, and the agent's own estimate": ("value", "agent_value"),
-    "TD error (RMSBE) of both critics": ("rmsbe", "agent_rmsbe"),
-    "Error on returns of both critics": ("return_rmse", "agent_rmse"),
+    "Value": {"value": "measured", "agent_value": "the agent's estimate"},
+    "TD error (RMSBE)": {"rmsbe": "fitted critic", "agent_rmsbe": "the agent's"},
+    "Error on returns": {"return_rmse": "fitted critic", "agent_rmse": "the agent's"},
 }
 _DETAILS = {
-    "Value of the start states": "value",
+    "Episode length": "mean_ep_length",
     "Bias of the agent's critic": "agent_bias",
     "Variance that the fitted critic explains": "explained_variance",
-    "Episode length": "mean_ep_length",
 }
+
+
+class _Line(NamedTuple):
+    prefix: str
+    key: str
+    label: str = ""
+
+    @property
+    def tag(self) -> str:
+        return f"{self.prefix}/{self.key}"
 
 
 class Charts:
@@ -32,22 +43,54 @@ class Charts:
     """
 
     def __init__(self) -> None:
-        self._counts: dict[str, Counter[str]] = {}
+        self._prefixes: dict[str, Counter[str]] = {}
         self._lock = threading.Lock()
 
     def add(self, prefix: str, keys: Iterable[str]) -> None:
         """:param keys: those of one evaluation's metrics"""
         with self._lock:
-            self._counts.setdefault(prefix, Counter()).update(list(keys))
+            self._prefixes.setdefault(prefix, Counter()).update(list(keys))
 
     def layout(self) -> layout_pb2.Layout:
         with self._lock:
-            categories = [_main(prefix, counts) for prefix, counts in self._counts.items()]
-            if len(self._counts) > 1:
-                rewards = _lines("Episode reward", [f"{prefix}/mean_reward" for prefix in self._counts])
-                categories.append(layout_pb2.Category(title="All evaluators", chart=[rewards]))
-            categories += [_details(prefix, counts) for prefix, counts in self._counts.items()]
+            categories = [_category(prefix, self._main(prefix)) for prefix in self._prefixes]
+            if 1 < len(self._prefixes) <= len(_MARKS):
+                rewards = [_Line(prefix, "mean_reward", label=prefix) for prefix in self._prefixes]
+                categories.insert(0, _category("All evaluators", [self._chart("Episode reward", rewards)]))
+            for prefix in self._prefixes:
+                details = [self._chart(title, [_Line(prefix, key)]) for title, key in _DETAILS.items()]
+                categories.append(_category(f"{prefix}, in detail", details, closed=True))
         return layout_pb2.Layout(category=[category for category in categories if category.chart])
+
+    def _main(self, prefix: str) -> list[layout_pb2.Chart]:
+        users_keys = [key for key in self._prefixes[prefix] if key.startswith(("info/", "episode/"))]
+        ends = {end for key in users_keys for end in ends_of(key)}
+        singles = {"Episode reward": "mean_reward", "Success rate": "success_rate"}
+        singles |= {key: key for key in users_keys if key not in ends}
+
+        charts = [self._chart(title, [_Line(prefix, key)]) for title, key in singles.items()]
+        for title, labels in _PAIRS.items():
+            charts.append(self._chart(title, [_Line(prefix, key, label) for key, label in labels.items()]))
+        return charts
+
+    def _chart(self, title: str, lines: list[_Line]) -> layout_pb2.Chart:
+        """A margin chart, even of lines with no band, since no other kind keeps their order and so their marks."""
+        # TensorBoard takes what follows a bracket for the name of a run, and then draws nothing.
+        lines = [line for line in lines if self._prefixes[line.prefix][line.key] and "(" not in line.tag]
+        series = [self._series(line) for line in lines]
+        legend = [f"{mark} {line.label}" for mark, line in zip(_MARKS, lines, strict=False) if line.label]
+        if legend:
+            title = f"{title}: {', '.join(legend)}"
+        elif any(one.lower != one.value for one in series):
+            title = f"{title}, 95% interval"
+        return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=series))
+
+    def _series(self, line: _Line) -> layout_pb2.MarginChartContent.Series:
+        counts = self._prefixes[line.prefix]
+        # Where one point lacks its interval, TensorBoard would show an error in place of the whole line.
+        has_band = all(counts[end] == counts[line.key] for end in ends_of(line.key))
+        lower, upper = ends_of(line.tag) if has_band else (line.tag, line.tag)
+        return layout_pb2.MarginChartContent.Series(value=line.tag, lower=lower, upper=upper)
 
 
 @functools.cache
@@ -56,35 +99,7 @@ def charts_of(folder: str) -> Charts:
     return Charts()
 
 
-def _main(prefix: str, counts: Counter[str]) -> layout_pb2.Category:
-    singles = {"Episode reward": "mean_reward", "Success rate": "success_rate"}
-    users_keys = [key for key in counts if key.startswith(("info/", "episode/"))]
-    ends = {end for key in users_keys for end in ends_of(key)}
-    singles |= {key: key for key in users_keys if key not in ends}
-
-    charts = [_single(title, prefix, key, counts) for title, key in singles.items() if counts[key]]
-    for title, keys in _PAIRS.items():
-        if any(counts[key] for key in keys):
-            charts.append(_lines(title, [f"{prefix}/{key}" for key in keys]))
-    return layout_pb2.Category(title=prefix, chart=charts)
-
-
-def _details(prefix: str, counts: Counter[str]) -> layout_pb2.Category:
-    charts = [_single(title, prefix, key, counts) for title, key in _DETAILS.items() if counts[key]]
-    return layout_pb2.Category(title=f"{prefix}, in detail", chart=charts, closed=True)
-
-
-def _single(title: str, prefix: str, key: str, counts: Counter[str]) -> layout_pb2.Chart:
-    low, high = ends_of(key)
-    # Where a point lacks its interval, TensorBoard shows an error in place of the band and the line.
-    if not counts[key] == counts[low] == counts[high]:
-        return _lines(title, [f"{prefix}/{key}"])
-    series = layout_pb2.MarginChartContent.Series(
-        value=f"{prefix}/{key}", lower=f"{prefix}/{low}", upper=f"{prefix}/{high}"
-    )
-    return layout_pb2.Chart(title=f"{title}, 95% interval", margin=layout_pb2.MarginChartContent(series=[series]))
-
-
-def _lines(title: str, tags: list[str]) -> layout_pb2.Chart:
-    patterns = [f"^{re.escape(tag)}$" for tag in tags]
-    return layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=patterns))
+def _category(title: str, charts: list[layout_pb2.Chart], closed: bool = False) -> layout_pb2.Category:
+    # TensorBoard shows the margin charts of a category from the last to the first.
+    drawn = [chart for chart in reversed(charts) if chart.margin.series]
+    return layout_pb2.Category(title=title, chart=drawn, closed=closed)

@@ -21,26 +21,22 @@ def by_tag(summary):
 
 
 def charts_in(summary):
-    """The tags that each chart draws, by its category and title."""
-    values = by_tag(summary)
-    layout = Layout.FromString(values["custom_scalars__config__"].tensor.string_val[0])
+    """By category and title, in the order in which TensorBoard shows them, the tags of each line and its band."""
+    layout = Layout.FromString(by_tag(summary)["custom_scalars__config__"].tensor.string_val[0])
     return {
-        (category.title, chart.title): tags_drawn(chart, values)
+        (category.title, chart.title): [sorted({line.value, line.lower, line.upper}) for line in chart.margin.series]
         for category in layout.category
-        for chart in category.chart
+        for chart in reversed(category.chart)
     }
 
 
-def tags_drawn(chart, tags):
-    if chart.HasField("margin"):
-        (series,) = chart.margin.series
-        return [series.lower, series.value, series.upper]
-    return [tag for tag in tags if any(re.match(pattern, tag) for pattern in chart.multiline.tag)]
+def with_band(tag):
+    return [tag, f"{tag}_high", f"{tag}_low"]
 
 
 def with_users_keys():
     result = made_up()
-    for key in ("info/price_low", "episode/hits (all)"):
+    for key in ("info/price_low", "episode/hits"):
         result.metrics |= {key: 2.0, f"{key}_low": 1.0, f"{key}_high": 3.0}
         result.samples.measures[key] = Measure(np.array([1.0, 2.0, 3.0]))
     return result
@@ -74,7 +70,7 @@ def test_every_tag_has_a_description_once_tensorboard_has_read_it():
     assert [tag for tag, description in described.items() if not description] == ["custom_scalars__config__"]
     assert described["adatd/info/price_low"] == METRICS["info/<key>"]
     assert described["adatd/info/price_low_low"].startswith("The lower end")
-    assert described["adatd/episode/hits (all)_high"].startswith("The upper end")
+    assert described["adatd/episode/hits_high"].startswith("The upper end")
 
 
 def test_every_metric_of_a_real_result_is_described_under_any_prefix(result):
@@ -89,23 +85,29 @@ def test_the_gif_goes_to_the_images_tab():
 
 
 def test_the_charts_open_with_the_reward_and_pair_what_is_to_be_compared():
-    charts = charts_in(summary_of(with_users_keys(), False, prefix="a+b"))
-    opened = [[tag.removeprefix("a+b/") for tag in tags] for (category, _), tags in charts.items() if category == "a+b"]
-    assert opened == [
-        ["mean_reward_low", "mean_reward", "mean_reward_high"],
-        ["info/price_low_low", "info/price_low", "info/price_low_high"],
-        ["episode/hits (all)_low", "episode/hits (all)", "episode/hits (all)_high"],
-        ["value", "agent_value"],
-        ["rmsbe", "agent_rmsbe"],
+    assert list(charts_in(summary_of(with_users_keys(), False, prefix="p")).items()) == [
+        (("p", "Episode reward, 95% interval"), [with_band("p/mean_reward")]),
+        (("p", "info/price_low, 95% interval"), [with_band("p/info/price_low")]),
+        (("p", "episode/hits, 95% interval"), [with_band("p/episode/hits")]),
+        (("p", "Value: ■ measured, ◆ the agent's estimate"), [["p/value"], ["p/agent_value"]]),
+        (("p", "TD error (RMSBE): ■ fitted critic, ◆ the agent's"), [["p/rmsbe"], ["p/agent_rmsbe"]]),
+        (("p, in detail", "Episode length"), [["p/mean_ep_length"]]),
     ]
+
+
+def test_a_line_that_is_alone_gets_the_first_mark():
+    result = made_up()
+    del result.metrics["value"]
+    assert charts_in(summary_of(result, False))["adatd", "Value: ■ the agent's estimate"] == [["adatd/agent_value"]]
 
 
 def test_the_last_layout_of_a_run_covers_every_prefix():
     run = Charts()
     summary_of(made_up(), False, prefix="earth", charts=run)
     charts = charts_in(summary_of(without_critic(), False, prefix="moon", charts=run))
-    assert charts["earth", "Episode reward, 95% interval"][1] == "earth/mean_reward"
-    assert charts["moon", "Episode reward, 95% interval"][1] == "moon/mean_reward"
+    rewards = [with_band("earth/mean_reward"), with_band("moon/mean_reward")]
+    assert charts["All evaluators", "Episode reward: ■ earth, ◆ moon"] == rewards
+    assert [category for category, title in charts if title == "Episode reward, 95% interval"] == ["earth", "moon"]
     assert [category for category, title in charts if "RMSBE" in title] == ["earth"]
 
 
@@ -114,7 +116,7 @@ def test_a_band_is_drawn_only_if_every_point_has_one():
     few_episodes = made_up()
     del few_episodes.metrics["mean_reward_low"], few_episodes.metrics["mean_reward_high"]
     summary_of(few_episodes, False, charts=run)
-    assert charts_in(summary_of(made_up(), False, charts=run))["adatd", "Episode reward"] == ["adatd/mean_reward"]
+    assert charts_in(summary_of(made_up(), False, charts=run))["adatd", "Episode reward"] == [["adatd/mean_reward"]]
 
 
 def test_a_point_with_no_critic_is_written_once():
