@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from sb3_adatd.results.comparison import Comparison, compare
     from sb3_adatd.results.evaluation import Evaluation
     from sb3_adatd.results.history import read_history
+    from sb3_adatd.results.learning_curves import plot_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
     from sb3_adatd.transitions import Transitions
 
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "evaluate",
     "load_agent",
+    "plot_history",
     "read_history",
     "safe_radius",
 ]
@@ -60,6 +62,7 @@ _MODULES = {
     "evaluation": ("evaluate",),
     "features.tiles": ("TileCoder",),
     "results.history": ("read_history",),
+    "results.learning_curves": ("plot_history",),
     "results.evaluation": ("Evaluation",),
     "results.comparison": ("Comparison", "compare"),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),

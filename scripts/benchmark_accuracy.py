@@ -208,9 +208,11 @@ def print_table(rows: Iterable[dict[str, Any]]) -> None:
 
 
 def main() -> None:
-    parts = ("accuracy", "units", "coverage", "failures", "winners")
+    parts = ("accuracy", "units", "coverage", "failures", "winners", "precision")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("agents", type=Path, help="a folder in RL Zoo's layout: ALGO/ENV_1/")
+    parser.add_argument(
+        "agents", type=Path, nargs="?", help="a folder in RL Zoo's layout: ALGO/ENV_1/; winners and precision need none"
+    )
     parser.add_argument(
         "--truth",
         type=Path,
@@ -241,6 +243,18 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
 
+    needs_agents = bool(set(args.only) - {"winners", "precision"})
+    if needs_agents and args.agents is None:
+        parser.error("Give a folder of agents, or pass --only winners precision.")
+    if "winners" in args.only:
+        print_table(honesty.false_alarm_rows())
+        print_table(honesty.power_rows())
+        print_table(honesty.false_winner_rows())
+    if "precision" in args.only:
+        print_table(honesty.precision_rows())
+    if not needs_agents:
+        return
+
     parallel, deep = Parallel(args.jobs), [args.agents / name for name in args.in_depth]
     if args.truth:
         cases = [given_case(args.agents, table) for table in sorted(args.truth.glob("*.json"))]
@@ -268,8 +282,6 @@ def main() -> None:
         )
         pools |= {f"a walker that falls in {share:.0%}": honesty.mixture(share) for share in (0.02, 0.1)}
         print_table(row for name, pool in pools.items() for row in honesty.rare_failure_rows(name, pool))
-    if "winners" in args.only:
-        print_table(honesty.false_winner_rows())
 
 
 if __name__ == "__main__":

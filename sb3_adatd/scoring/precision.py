@@ -6,10 +6,12 @@ import numpy as np
 
 from sb3_adatd.scoring.intervals import interval
 
-FIRST_LOOK = 20
+FIRST_LOOK = 30
 _MOST_GROWTH = 1.5
 #: Until so many episodes differ from the commonest reward, a rare outcome may have been missed or undercounted.
-_FEWEST_DIFFERENT = 5
+_FEWEST_DIFFERENT = 3
+#: So many episodes show, 19 times in 20, a failure that comes once in 20.
+_ENOUGH_FOR_FAILURES = 60
 
 
 def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
@@ -17,7 +19,7 @@ def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
     How many episodes to have at the next look; no more than there are, once they suffice.
 
     To stop as soon as the interval is narrow enough would favour samples whose spread is too small by chance. So the
-    variance is first raised by its own standard error, which is large where the tails are heavy.
+    variance is first raised by two of its own standard errors, which are large where the tails are heavy.
     """
     n = len(rewards)
     if n < FIRST_LOOK:
@@ -26,8 +28,11 @@ def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
     if n - np.unique(rewards, return_counts=True)[1].max() < _FEWEST_DIFFERENT:
         return most
     standardised = (rewards - rewards.mean()) / rewards.std()
-    margin = 1 + math.sqrt(max(np.mean(standardised**4) - 1, 2.0) / n)
-    needed = math.ceil(n * margin * (half_width(rewards) / precision) ** 2)
+    margin = 1 + 2 * math.sqrt(max(np.mean(standardised**4) - 1, 2.0) / n)
+    for_the_spread = n * margin * (half_width(rewards) / precision) ** 2
+    # A failure that n episodes have not shown may still come 3 times in n, and cost a whole episode's reward.
+    for_unseen_failures = min(3 * np.abs(rewards).max() / precision, _ENOUGH_FOR_FAILURES)
+    needed = math.ceil(max(for_the_spread, for_unseen_failures))
     return n if needed <= n else min(max(needed, math.ceil(1.05 * n)), most)
 
 

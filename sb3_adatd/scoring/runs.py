@@ -1,18 +1,27 @@
-"""Tell which of a method's results come from one training run, since those are not independent."""
+"""The training run as the unit of a method: which results come from one run, and the interval over runs."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 from ntpath import dirname  # which knows both separators, since results travel between systems
-from typing import Any
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sb3_adatd.scoring.intervals import interval
 
 if TYPE_CHECKING:
     from sb3_adatd.results.evaluation import Evaluation
 
-
+MIN_RUNS = 3
 _CHECKPOINT = re.compile(r"_\d+_steps(\.zip)?$")
+
+
+def interval_over_runs(scores: np.ndarray, is_share: bool) -> tuple[float, float]:
+    """:param is_share: whether the true mean lies between 0 and 1, as that of a success rate does"""
+    low, high = interval(scores)
+    return (max(low, 0.0), min(high, 1.0)) if is_share else (low, high)
 
 
 def one_for_each_run(name: str, results: Sequence[Evaluation], notes: list[str]) -> list[Evaluation]:

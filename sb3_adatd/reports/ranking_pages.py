@@ -1,0 +1,67 @@
+"""Comparisons as HTML."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sb3_adatd.reports import ranking_tables, sections, web
+from sb3_adatd.reports.blocks import Block, Fold, Heading, Notice, Paragraph, Picture
+from sb3_adatd.scoring.ranking import Ranking
+from sb3_adatd.scoring.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    from sb3_adatd.results.evaluation import Evaluation
+
+#: Beyond so many evaluations their figures are left out, since the file would be too large to pass on.
+_MOST_IN_FULL = 30
+
+
+def whole_page(outcome: Ranking | Scenarios) -> str:
+    from sb3_adatd.reports.ranking_figures import draw_comparison
+
+    title = ranking_tables.title_of(outcome)
+    results = _named_results(outcome)
+    blocks = [*_summary(outcome), Picture.of(draw_comparison(outcome), "Each mean, with its 95% interval")]
+    findings = ranking_tables.shared_findings(results)
+    if problems := [Notice(finding, f"for {who}") for finding, who in findings if finding.severity == "problem"]:
+        blocks += [Heading("Problems"), *problems]
+    if len(results) <= _MOST_IN_FULL:
+        return web.page(title, blocks, list(results.items()))
+
+    remark = f"With more than {_MOST_IN_FULL} evaluations, the episodes and figures of each are left out."
+    blocks += [Heading("Each evaluation"), Paragraph(remark, quiet=True)]
+    blocks += [Fold(name, sections.in_short(result), sections.in_a_line(result)) for name, result in results.items()]
+    return web.page(title, blocks)
+
+
+def for_notebook(outcome: Ranking | Scenarios) -> str:
+    return web.fragment(ranking_tables.title_of(outcome), _summary(outcome))
+
+
+def _summary(outcome: Ranking | Scenarios) -> list[Block]:
+    notes = [Paragraph(note, quiet=True) for note in ranking_tables.notes_of(outcome)]
+    if isinstance(outcome, Ranking):
+        return [ranking_tables.ranking_table(outcome), *notes]
+    return [
+        ranking_tables.scenario_grid(outcome),
+        Paragraph("Each cell holds the mean and its 95% interval.", quiet=True),
+        ranking_tables.worst_table(outcome),
+        Fold("Each scenario in detail", [ranking_tables.scenario_table(outcome)]),
+        *notes,
+    ]
+
+
+def _named_results(outcome: Ranking | Scenarios) -> dict[str, Evaluation]:
+    if isinstance(outcome, Scenarios):
+        return {
+            f"{scenario}: {name}": result
+            for scenario, ranking in outcome.rankings.items()
+            for name, result in _named_results(ranking).items()
+        }
+    if not outcome.of_methods:
+        return {name: result for name, (result,) in outcome.runs.items()}
+    return {
+        f"{name}, run {number}": result
+        for name, results in outcome.runs.items()
+        for number, result in enumerate(results, 1)
+    }
