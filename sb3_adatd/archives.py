@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import tempfile
 import uuid
 import zipfile
 import zlib
@@ -74,7 +73,9 @@ def prepare_folder(folder: Path) -> None:
     """Make a folder and prove that it can be written, so that no work is done in vain."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        trial = folder / f".{uuid.uuid4().hex}.tmp"  # on Windows, tempfile retries a denied folder for ever
+        trial.touch(exist_ok=False)
+        trial.unlink()
     except OSError as error:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from error
 

@@ -1,43 +1,35 @@
 """``PolicyEvaluator``: evaluation while an agent trains."""
 
 import contextlib
+import dataclasses
 import math
-import multiprocessing
 import os
-import time
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from stable_baselines3.common import callbacks
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
-from sb3_adatd._processes import can_fork
-from sb3_adatd.agents.agent import Agent, as_agent
-from sb3_adatd.errors import InputError, check_count, check_number
-from sb3_adatd.evaluation import Collected, Plan
-from sb3_adatd.experience import SUCCESS
-from sb3_adatd.reports.sb3_logger import write_events, write_row
-from sb3_adatd.results.evaluation import Evaluation, as_evaluation
-from sb3_adatd.results.history import History
-from sb3_adatd.rollouts.stream import TrainingStream
-from sb3_adatd.scoring.record import Record
-from sb3_adatd.simulators.opening import detached, without_env
-from sb3_adatd.simulators.pickling import CopyError
-from sb3_adatd.training.background import Errand
-from sb3_adatd.training.best_model import BestModel, Candidate
-from sb3_adatd.training.schedule import Schedule
+from sb3_adatd.agents.agent import as_agent
+from sb3_adatd.episodes import Trajectory
+from sb3_adatd.errors import InputError, as_count, check_number
+from sb3_adatd.processes.process import close_spare_processes
+from sb3_adatd.results.evaluation import Evaluation, with_findings
+from sb3_adatd.results.history import DEFAULT_PREFIX
+from sb3_adatd.steps.evaluating import evaluation_of
+from sb3_adatd.steps.fitting import check_critic
+from sb3_adatd.steps.settings import Settings, checked_settings
+from sb3_adatd.training.ledger import Ledger
+from sb3_adatd.training.notices import Notices, warn
+from sb3_adatd.training.outputs import Keeper, Outputs, checked_criterion, claim_prefix
+from sb3_adatd.training.runners import Background, Foreground, Job
+from sb3_adatd.training.schedule import EveryFewCalls, Schedule, Span, WithinShare
+from sb3_adatd.training.sources import ExperienceSource, FreshEpisodes, TrainingSteps
+from sb3_adatd.training.standing import Standing
 
 _READ_REWARDS = (callbacks.StopTrainingOnNoModelImprovement, callbacks.StopTrainingOnRewardThreshold)
-_N_STEPS, _TIMED_STEPS = 10_000, 256
-# Drawing takes up to a second, so this holds it to a third of a percent of the run.
-_SECONDS_BETWEEN_FIGURES = 300.0
-_NOT_SAVED = "The best model could not be saved:"
-# Nobody may read a report during training, and these are about what the user asked for.
-_MUST_BE_HEARD = ("The info keyword", _NOT_SAVED)
-
-_Outcome = tuple[Record, Candidate | None]
+_DEFAULT_STEPS = 10_000
 
 
 class PolicyEvaluator(EventCallback):
@@ -47,14 +39,14 @@ class PolicyEvaluator(EventCallback):
     It never steps or resets the training environment, and with the same seed training ends with the same weights as
     it would without it.
 
-    :param eval_env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one. ``None`` takes copies
+    :param eval_env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one. ``None`` takes a copy
         of the training environment
-    :param critic: the critic to fit, as in ``evaluate``, but the default is the lighter ``"fast"``
+    :param critic: the critic to fit, as in ``evaluate``
     :param eval_freq: evaluate every so many calls of the callback, whatever it costs. One call is one step of all the
-        training environments. ``None`` spreads up to ten evaluations over the run, at least 10,000 timesteps apart.
+        training environments. ``None`` spreads about ten evaluations over the run, and more over a very long one.
         The final policy is evaluated either way
-    :param n_steps: the budget of environment steps for each evaluation. ``None`` means 10,000, or fewer to keep to
-        ``max_overhead``
+    :param n_steps: the budget of environment steps for each evaluation. ``None`` means 10,000: fewer to keep to
+        ``max_overhead``, or more where that is needed to finish an episode
     :param gamma: the discount; ``None`` takes the model's
     :param deterministic: ``None`` takes the policy that the agent's own critic describes
     :param seed: ``None`` takes the model's. Every evaluation uses it, so all begin in the same states
@@ -68,23 +60,34 @@ class PolicyEvaluator(EventCallback):
     :param n_eval_episodes: exactly so many finished episodes for each evaluation, however many steps they take
     :param info_keywords: keys of each episode's last ``info``, whose means are logged as ``adatd/info/<key>``
     :param best_model_save_path: a folder in which ``best_model.zip`` and its normalisation statistics are written on
-        each new best ``mean_reward``
-    :param callback_on_new_best: called on each new best ``mean_reward``, as by ``EvalCallback``
+        each new best
+    :param callback_on_new_best: called on each new best, as by ``EvalCallback``
     :param max_overhead: the share of training time that the default schedule aims to stay within. ``None``, or a
         child callback, gives the fixed schedule
     :param background: evaluate a snapshot in another process, while training goes on
     :param render: ``EvalCallback``'s argument, which must be false; give ``eval_env`` a ``render_mode`` instead
     :param warn: ``EvalCallback``'s argument, which has no effect, since no ``Monitor`` is needed
+    :param independent: your word that an episode depends on its seed alone, as in ``evaluate``
+    :param finite_horizon: a time limit is the end of the task, so nothing follows it
+    :param diagnose: look for common mistakes in the final evaluation, and tell each problem once
+    :param resets: one dict of ``reset``'s arguments for each episode of an evaluation
+    :param episode_metrics: functions of a ``Trajectory`` by name, whose means are logged as ``adatd/episode/<name>``
+    :param video: film an episode of each evaluation, for TensorBoard's Images tab
+    :param prefix: what stands before each logged key. A second evaluator of one ``learn`` with the same prefix gets
+        ``adatd_2``, and so on
+    :param best_by: the measure by which a model is the best, such as ``"success_rate"``, or ``"min:info/cost"`` where
+        lower is better
     :ivar last_evaluation: the latest ``Evaluation``, or ``None`` before the first
     :ivar last_mean_reward: the latest ``mean_reward`` that could be measured
-    :ivar best_mean_reward: the highest so far
+    :ivar best_mean_reward: the highest so far. Set it to ``-inf`` between the stages of a curriculum, and the next
+        stage saves its own best model
     """
 
     def __init__(
         self,
         eval_env: Any = None,
         *,
-        critic: Any = "fast",
+        critic: Any = "auto",
         eval_freq: int | None = None,
         n_steps: int | None = None,
         gamma: float | None = None,
@@ -104,234 +107,279 @@ class PolicyEvaluator(EventCallback):
         background: bool = False,
         render: bool = False,
         warn: bool = True,
+        independent: bool = False,
+        finite_horizon: bool = False,
+        diagnose: bool = True,
+        resets: Iterable[dict[str, Any]] | None = None,
+        episode_metrics: Mapping[str, Callable[[Trajectory], Any]] | None = None,
+        video: bool = False,
+        prefix: str = DEFAULT_PREFIX,
+        best_by: str = "mean_reward",
     ) -> None:
-        if source not in ("rollouts", "training"):
-            raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
-        if source == "training" and (eval_env is not None or deterministic or n_eval_episodes):
-            raise InputError(
-                "source='training' takes training as it comes. Leave eval_env, deterministic and n_eval_episodes out."
-            )
+        settings = checked_settings(
+            default_steps=_DEFAULT_STEPS,
+            critic=critic,
+            n_steps=n_steps,
+            gamma=gamma,
+            deterministic=deterministic,
+            seed=seed,
+            n_envs=n_envs,
+            subprocesses=subprocesses,
+            independent=independent,
+            n_eval_episodes=n_eval_episodes,
+            resets=resets,
+            info_keywords=info_keywords,
+            episode_metrics=episode_metrics,
+            finite_horizon=finite_horizon,
+            diagnose=diagnose,
+            video=video,
+        )
+        check_critic(settings)
+        self._source = _source_named(source, eval_env, settings)
         if render:
             raise InputError("To watch the episodes, pass an eval_env made with render_mode='human', not render=True.")
         for child in filter(None, (callback_after_eval, callback_on_new_best)):
             if not isinstance(child, BaseCallback):
                 raise InputError(f"A child callback must be an SB3 BaseCallback, not {child!r}.")
-        if eval_freq is not None:
-            check_count("eval_freq", eval_freq)
         if max_overhead is not None:
             check_number("max_overhead", max_overhead, 0, ends="()")
+        if not isinstance(prefix, str) or not prefix.strip("/ "):
+            raise InputError(f"prefix must be a name, such as 'validation', not {prefix!r}.")
+
         super().__init__(callback_after_eval, verbose)
-        self.eval_env, self.eval_freq, self.source, self.log_path = eval_env, eval_freq, source, log_path
-        self.best_model_save_path, self.callback_on_new_best = best_model_save_path, callback_on_new_best
-        self.max_overhead, self.background = max_overhead, background
+        self.eval_env = eval_env
+        self.eval_freq = None if eval_freq is None else as_count("eval_freq", eval_freq)
+        self.source = source
+        self.log_path = log_path
+        self.best_model_save_path = best_model_save_path
+        self.callback_on_new_best = callback_on_new_best
+        self.max_overhead = max_overhead
+        self.background = background
+        self.prefix = prefix.strip("/ ")
+        self.last_evaluation: Evaluation | None = None
+        self.last_mean_reward = -math.inf
         if callback_on_new_best is not None:
             callback_on_new_best.parent = self
-        self.last_evaluation: Evaluation | None = None
-        self.best_mean_reward = self.last_mean_reward = -math.inf
-        self._n_steps = _N_STEPS if n_steps is None else n_steps
-        self._may_shorten = n_steps is None and n_eval_episodes is None and source == "rollouts"
-        self._plan = Plan(
-            critic,
-            self._n_steps,
-            gamma,
-            deterministic,
-            seed,
-            n_envs,
-            subprocesses,
-            n_eval_episodes,
-            info_keywords,
-            False,
-        )
-        self._stream: TrainingStream | None = None
-        self._errand: Errand | None = None
-        self._said: set[str] = set()
+
+        self._settings = settings
+        self._ledger = Ledger()
+        self._standing = Standing(checked_criterion(best_by, settings))
+        self._outputs = Outputs(self._standing, self._ledger)
+        self._notices = Notices()
+        self._runner = Foreground(self._source, self._ledger)
         self._is_ready = False
+        self._is_stopping = False
+
+    @property
+    def best_mean_reward(self) -> float:
+        return self._standing.best_mean_reward
+
+    @best_mean_reward.setter
+    def best_mean_reward(self, value: float) -> None:
+        self._take_result()  # one that is still away belongs to the stage that has ended
+        if self._standing.set_best_mean_reward(value):
+            self._outputs.waive_best_model()
 
     def _init_callback(self) -> None:
-        self._is_ready = False
-        if self._errand is not None:  # left by a run that an error ended
-            self._errand.cancel()
-            self._errand = None
-        if self._plan.seed is None and self.model.seed is not None:
-            self._plan.used_seed = abs(int(self.model.seed))
+        self._is_ready = self._is_stopping = False
+        self._runner.cancel()  # what a run that an error ended has left
+        self._ledger.resume()
+        if not self._settings.is_seed_users and self.model.seed is not None:
+            self._settings = dataclasses.replace(self._settings, seed=abs(int(self.model.seed)))
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(self.model)
-        self._history = None if self.log_path is None else History(self.log_path)
         self._start = self._evaluated_at = self.model.num_timesteps
-        self._total = self.model._total_timesteps
-        # A child can stop training, and the seed alone must decide when.
-        self._is_exact = bool(self.eval_freq or self.callback or self.callback_on_new_best or self.max_overhead is None)
-        self._in_background = self.background
-        if self.background and (not can_fork() or multiprocessing.current_process().daemon):
-            self._stay_in_foreground("it needs to fork, which takes Linux, no CUDA, and a process that is no daemon")
-        share = None if self._is_exact or self._in_background else self.max_overhead
-        self._schedule = Schedule(self._start, self._total, share, self._n_steps, self._may_shorten)
-
-        with self._schedule.charged():
-            if self.source == "rollouts":
-                traits = self._plan.rehearse(self._agent(), self.eval_env)[1]
-                self._schedule.fewest_steps = max(self._schedule.fewest_steps, traits.time_limit or 0)
-            else:
-                if not (self._stream is not None and self._stream.follows(self.model)):
-                    self._stream = TrainingStream(self.model, self._n_steps, (SUCCESS, *self._plan.info_keywords))
-                    self._plan.check_size(self._stream.encoder)
-                traits = self._stream.traits
-        folder, is_resumed = self.best_model_save_path, bool(self._start or vars(self.model).get("_n_updates"))
-        self._best = None if folder is None else BestModel(folder, traits, is_resumed)
-        self._drawn_at, self._is_ready = time.monotonic(), True
+        with self._ledger.charged():
+            self._runner = (Background if self.background else Foreground)(self._source, self._ledger)
+            self._source.begin(self.model, self.eval_env, self._patient_settings())
+            traits = self._source.traits
+            self._outputs.begin(self.model, traits and traits.task, self.log_path, self.best_model_save_path)
+        self._standing.begin(self.model, traits and traits.task)
+        self._outputs.prefix = self.prefix
+        self._schedule = self._new_schedule()
+        self._is_ready = True
 
     def _on_training_start(self) -> None:
-        if self.source == "training" and self.parent is not None:
-            raise InputError("source='training' must hear every step. Pass it to learn(), not to another callback.")
-        if self.parent is not None and self._in_background:
-            self._stay_in_foreground("its parent would not tell it to wait for the last result")
+        if self.parent is not None:  # which calls it when it likes, and never tells it that training has ended
+            if self.source == "training":
+                raise InputError("source='training' must hear every step. Pass it to learn(), not to another callback.")
+            if self.background:
+                warn("PolicyEvaluator evaluates in this process, not in the background: its parent would not wait.")
+            self._runner = Foreground(self._source, self._ledger)
+            self._schedule = self._new_schedule()
+        self.prefix = self._outputs.prefix = claim_prefix(self.prefix, self.locals)
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
-        for child in filter(None, (self.callback, self.callback_on_new_best)):
+        for child in self._children():
             child.update_locals(locals_)
 
     def _on_step(self) -> bool:
-        if self._stream is not None:
-            try:
-                self._stream.record(self.locals)
-            except Exception as error:
-                self._stream = None
-                warnings.warn(f"PolicyEvaluator can no longer follow training: {error}", stacklevel=2)
-        if self._errand is not None and not (self.callback or self.callback_on_new_best):
-            if self._errand.is_done:
-                self._settle()
-            elif not self._is_exact:
-                return True
-        return not self._is_due() or (self._settle() and self._evaluate(final=False))
+        self._ledger.tick()
+        self._source.hear(self.locals)
+        # A child can stop training, and the seed alone must decide when. So it hears only at the points that are due.
+        if self._runner.has_result and not self._children():
+            self._take_result()
+        puts_off = self._runner.is_busy and not self._is_exact()
+        if not puts_off and self._schedule.is_due(self.num_timesteps, self.n_calls):
+            self._take_result()
+            if self._is_last_step():
+                self._glance()
+            elif not self._is_stopping:
+                self._evaluate(is_final=False)
+        is_stopping, self._is_stopping = self._is_stopping, False
+        return not is_stopping
 
     def _on_training_end(self) -> None:
         if not self._is_ready:  # a caller's clean-up must not hide the mistake that stopped the set-up
             return
-        self._settle()
+        self._take_result()
         if self.num_timesteps != self._evaluated_at or self.last_evaluation is None:
-            self._evaluate(final=True)
-        if self._best is not None:
-            self._best.explain_if_unbeaten()
-        for child in filter(None, (self.callback, self.callback_on_new_best)):
+            self._evaluate(is_final=True)
+        self._ledger.end_learn(self.num_timesteps - self._start)
+        close_spare_processes()
+        self._outputs.end()
+        if self.last_evaluation is not None:
+            self._notices.tell_problems(self.last_evaluation.findings, were_printed=bool(self.verbose))
+        self._notices.tell_problems(self._outputs.best_model_findings)
+        for child in self._children():
             child.on_training_end()
 
-    def _is_due(self) -> bool:
-        if self.parent is not None:  # which never tells its child that training has ended
-            return self.n_calls % (self.eval_freq or 1) == 0
-        if self.eval_freq is None:
-            return self._schedule.is_due(self.num_timesteps)
-        # On the very last step the final evaluation follows at once, and would log a second point there.
-        rollout = self.model.n_steps * self.model.n_envs if isinstance(self.model, OnPolicyAlgorithm) else 1
-        is_last = self.num_timesteps >= self._total and (self.num_timesteps - self._start) % rollout == 0
-        return self.n_calls % self.eval_freq == 0 and not is_last
+    def _children(self) -> list[BaseCallback]:
+        return [child for child in (self.callback, self.callback_on_new_best) if child is not None]
 
-    def _agent(self) -> Agent:
-        return as_agent(self.model, is_learning=True)
+    def _is_exact(self) -> bool:
+        """Whether the clock must have no say in when it evaluates."""
+        return bool(self.eval_freq or self._children() or self.max_overhead is None)
 
-    def _evaluate(self, final: bool) -> bool:
-        """Return whether training should go on."""
-        self._evaluated_at, outcome = self.num_timesteps, None
-        if self.source == "training" and (self._stream is None or self._stream.is_empty):
-            return True
-        with self._forgiving():
-            agent, env = self._agent(), self.eval_env
-            if self._in_background and not final and self._send_away(agent):
-                return True
-            if self.parent is None:
-                self._plan.n_steps = self._schedule.steps_for(
-                    self.num_timesteps, lambda: self._plan.rehearse(agent, env, _TIMED_STEPS)[0]
-                )
-            with self._schedule.charged():
-                self._plan.warm_up()
-            with self._schedule.charged(self._plan.n_steps):
-                outcome = self._work(agent, env if self._stream is None else self._heard(self._stream))
-            with self._schedule.charged():
-                self._keep(outcome, final)
-        return outcome is None or self._announce(outcome[0])
+    def _new_schedule(self) -> Schedule:
+        settings, traits = self._settings, self._source.traits
+        is_default = settings.waits_for_episodes and settings.n_eval_episodes is None and self.source == "rollouts"
+        span = Span(
+            start=self._start,
+            total=self.model._total_timesteps,
+            n_steps=settings.n_steps,
+            may_shorten=is_default and self.max_overhead is not None,
+            time_limit=traits.time_limit if traits else None,
+        )
+        if self.eval_freq or self.parent is not None:
+            return EveryFewCalls(span, self._ledger, lambda: int(self.eval_freq or 1))
+        if self.max_overhead is None or self._is_exact() or self.background:
+            return Schedule(span, self._ledger)
+        return WithinShare(span, self._ledger, self.max_overhead)
 
-    def _send_away(self, agent: Agent) -> bool:
-        self._plan.warm_up()  # once here, and not in each fork
-        try:
-            with contextlib.ExitStack() as stack:
-                env: Any
-                if self._stream is None:
-                    alone, env = stack.enter_context(detached(agent, self.eval_env))
-                else:
-                    alone, env = without_env(agent), self._heard(self._stream)
-                self._errand = Errand(lambda: self._work(alone, env), lambda outcome: self._keep(outcome, False))
-        except (CopyError, OSError) as error:
-            self._stay_in_foreground(f"the environment cannot be sent to another process, since {error}")
-        return self._in_background
+    def _is_last_step(self) -> bool:
+        """Whether the final evaluation follows at once, and would log a second point at this timestep."""
+        model = self.model
+        rollout = model.n_steps * model.n_envs if isinstance(model, OnPolicyAlgorithm) else 1
+        is_over = self.num_timesteps >= model._total_timesteps
+        return self.parent is None and is_over and (self.num_timesteps - self._start) % rollout == 0
 
-    def _stay_in_foreground(self, reason: str) -> None:
-        self._in_background = False
-        warnings.warn(f"PolicyEvaluator evaluates in this process, not in the background: {reason}.", stacklevel=2)
+    def _patient_settings(self) -> Settings:
+        play = dataclasses.replace(self._settings.play, patience=self._ledger.patience)
+        waits = self._settings.waits_for_episodes and not self._standing.has_waited_in_vain
+        return dataclasses.replace(self._settings, play=play, waits_for_episodes=waits)
 
-    def _settle(self) -> bool:
-        """Wait for the evaluation that is away, if one is. Return whether training should go on."""
-        errand, self._errand, outcome = self._errand, None, None
-        with self._forgiving():
-            outcome = None if errand is None else errand.wait()
-        return outcome is None or self._announce(outcome[0])
+    def _glance(self) -> None:
+        """Measure the reward for a subclass that reads it now, as one that prunes trials does. Nothing is logged."""
+        if self._source.is_empty:
+            return
+        settings = dataclasses.replace(
+            self._patient_settings(), critic=None, diagnose=False, plays_other_mode=False, video=False
+        )
+        with self._forgiving(self.num_timesteps), self._ledger.charged():
+            subject = self._source.subject(self.eval_env, is_a_glance=True)
+            result = evaluation_of(as_agent(self.model, is_learning=True), subject, settings)
+            self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)
+
+    def _evaluate(self, is_final: bool) -> None:
+        self._evaluated_at = self.num_timesteps
+        if self._source.is_empty:
+            return
+        result = None
+        with self._forgiving(self.num_timesteps):
+            job = self._job(is_final)
+            result = self._runner.run(job) if is_final else self._runner.start(job)
+        if result is not None:
+            self._announce(result)
+
+    def _job(self, is_final: bool) -> Job:
+        agent = as_agent(self.model, is_learning=True)
+        settings = self._patient_settings()
+        n_steps = self._schedule.steps_for(
+            self.num_timesteps, is_final, lambda: self._source.seconds_per_step(agent, self.eval_env, settings)
+        )
+        # A parent never says which is the last, and a child may make any the last.
+        may_be_last = is_final or self.parent is not None or bool(self._children())
+        diagnose = settings.diagnose and may_be_last
+        settings = dataclasses.replace(
+            settings,
+            n_steps=n_steps,
+            diagnose=diagnose,
+            plays_other_mode=diagnose or (settings.diagnose and self.best_model_save_path is not None),
+            refit=is_final,
+        )
+
+        def keeper(is_for_later: bool) -> Keeper:
+            keep = self._outputs.keeper(agent, is_for_later, is_final or self.parent is not None)
+            notes = self._schedule.findings() if is_final else []
+            return lambda result: keep(with_findings(result, [*self._standing.collapse(result, diagnose), *notes]))
+
+        return Job(agent=agent, env=self.eval_env, settings=settings, keeper=keeper)
+
+    def _take_result(self) -> None:
+        """Wait for the evaluation that is away, if one is."""
+        result = None
+        if self._runner.is_busy or self._runner.has_result:
+            with self._forgiving(self._evaluated_at), self._ledger.charged():
+                result = self._runner.wait()
+        if result is not None:
+            self._announce(result)
 
     @contextlib.contextmanager
-    def _forgiving(self) -> Iterator[None]:
+    def _forgiving(self, timesteps: int) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            message = f"The evaluation at timestep {self._evaluated_at} failed, and training goes on: {error!r}"
-            warnings.warn(message, stacklevel=2)
+            warn(f"The evaluation at timestep {timesteps} failed, and training goes on: {error!r}")
 
-    def _heard(self, stream: TrainingStream) -> Collected:
-        how = {"source": "training", "deterministic": False, "way": "as given", "way_reason": "it only listens"}
-        return Collected(*stream.take(), stream.traits, how | {"n_envs": self.model.n_envs, "paired": False})
+    def _announce(self, result: Evaluation) -> None:
+        """Tell the logger, the user and the children."""
+        self.last_evaluation = result
+        self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)
+        is_new_best = self._standing.is_new_best(result)
+        self._standing.add(result)
+        with self._ledger.charged():
+            failures = self._outputs.show(result, self.verbose)
+        self._notices.tell_what_is_missing([*result.findings, *failures])
+        if self.parent is not None:
+            self._notices.tell_problems(result.findings, were_printed=bool(self.verbose))
 
-    def _work(self, agent: Agent, env: Any) -> _Outcome:
-        """:param env: where to collect, or what has been collected"""
-        began = time.perf_counter()
-        result = self._plan.analyse(agent, env if isinstance(env, Collected) else self._plan.collect(agent, env), began)
-        try:
-            return result, None if self._best is None else self._best.candidate(self.model, agent, result)
-        except Exception as error:
-            result.warnings.append(f"{_NOT_SAVED} {error!r}")
-            return result, None
+        go_on = True
+        if is_new_best and self.callback_on_new_best is not None:
+            go_on = self.callback_on_new_best.on_step()
+        if "mean_reward" in result.metrics:
+            go_on = go_on and self._on_event()
+        else:  # SB3's stopping rules would take that for no improvement
+            answers = [child.on_step() for child in _leaves(self.callback) if not isinstance(child, _READ_REWARDS)]
+            go_on = go_on and False not in answers
+        self._is_stopping = self._is_stopping or not go_on
 
-    def _keep(self, outcome: _Outcome, final: bool) -> None:
-        """All that must outlast the run. In the background another thread does this."""
-        result, candidate = outcome
-        self.last_evaluation = as_evaluation(result)
-        if self._history is not None:
-            self._history.append(result)
-        if self._best is not None and candidate is not None:
-            try:
-                self._best.write(candidate)
-            except (InputError, OSError) as error:
-                result.warnings.append(f"{_NOT_SAVED} {error}")
-        waited = time.monotonic() - self._drawn_at >= _SECONDS_BETWEEN_FIGURES
-        if draw := final or waited or (self.parent is not None and self.n_calls <= (self.eval_freq or 1)):
-            self._drawn_at = time.monotonic()
-        write_events(self.logger, result, draw)
 
-    def _announce(self, result: Record) -> bool:
-        """Tell the logger, the user and the children. Return whether training should go on."""
-        with self._forgiving():
-            write_row(self.logger, result)
-        if self.verbose:
-            print(as_evaluation(result))
-        for warning in result.warnings:
-            if (topic := warning.partition(", since")[0]).startswith(_MUST_BE_HEARD) and topic not in self._said:
-                self._said.add(topic)
-                warnings.warn(warning, stacklevel=2)
-        if "mean_reward" not in result.metrics:  # SB3's stopping rules would take that for no improvement
-            return False not in [one.on_step() for one in _leaves(self.callback) if not isinstance(one, _READ_REWARDS)]
-        self.last_mean_reward, go_on = result.metrics["mean_reward"], True
-        if self.last_mean_reward > self.best_mean_reward:
-            self.best_mean_reward = self.last_mean_reward
-            go_on = self.callback_on_new_best is None or self.callback_on_new_best.on_step()
-        return go_on and self._on_event()
+def _source_named(source: str, eval_env: Any, settings: Settings) -> ExperienceSource:
+    if source == "rollouts":
+        return FreshEpisodes()
+    if source != "training":
+        raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
+    needs_episodes = settings.deterministic or settings.n_eval_episodes or settings.episode_metrics or settings.video
+    if eval_env is not None or needs_episodes:
+        raise InputError(
+            "source='training' takes training as it comes. Leave eval_env, deterministic, n_eval_episodes, resets, "
+            "episode_metrics and video out."
+        )
+    return TrainingSteps()
 
 
 def _leaves(callback: BaseCallback | None) -> list[BaseCallback]:

@@ -30,5 +30,8 @@ class Criterion:
             )
         return cls(key=text.removeprefix(_LOWEST), lower_is_better=text.startswith(_LOWEST))
 
+    def is_better(self, score: float, than: float) -> bool:
+        return score < than if self.lower_is_better else score > than
+
     def __str__(self) -> str:
         return _LOWEST + self.key if self.lower_is_better else self.key

@@ -1,6 +1,5 @@
 """``evaluate``: collect episodes, and analyse them."""
 
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,7 @@ from sb3_adatd.processes.process import close_spare_processes
 from sb3_adatd.processes.server import show_life
 from sb3_adatd.reports.progress import progress
 from sb3_adatd.results.evaluation import Evaluation
-from sb3_adatd.steps.analysing import analyse
-from sb3_adatd.steps.collecting import collect
+from sb3_adatd.steps.evaluating import evaluation_of
 from sb3_adatd.steps.fitting import check_critic
 from sb3_adatd.steps.playing import OnProgress
 from sb3_adatd.steps.settings import Settings, checked_settings
@@ -94,8 +92,7 @@ def evaluate(
 
 def run_evaluation(agent: Agent, env: Any, settings: Settings, on_progress: OnProgress | None = None) -> Evaluation:
     check_critic(settings)
-    began = time.perf_counter()
     try:
-        return analyse(agent, collect(agent, env, settings, on_progress or show_life), settings, began)
+        return evaluation_of(agent, env, settings, on_progress or show_life)
     finally:
         close_spare_processes()

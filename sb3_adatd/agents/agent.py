@@ -217,7 +217,9 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
 
 def _training_rewards(model: BaseAlgorithm) -> np.ndarray | None:
     try:
-        return np.array([float(episode["r"]) for episode in model.ep_info_buffer or ()]) if model.ep_info_buffer else None
+        return (
+            np.array([float(episode["r"]) for episode in model.ep_info_buffer or ()]) if model.ep_info_buffer else None
+        )
     except (AttributeError, KeyError, TypeError, ValueError):  # an environment's own info["episode"] may be anything
         return None
 

@@ -305,7 +305,9 @@ class Rollouts:
         frames = {key: x[slots] for key, x in self._frames.items()}
         choice = self._choose(frames, self._states[slots], slots, self._ages[slots], None)
         assert choice.values is not None
-        return choice.values if choice.log_probs is None else choice.values - self._agent.entropy_coef * choice.log_probs
+        return (
+            choice.values if choice.log_probs is None else choice.values - self._agent.entropy_coef * choice.log_probs
+        )
 
     def _sample(self, frames: Batch) -> None:
         n_bytes = len(self._samples) * sum(x.nbytes for x in frames.values())
@@ -313,7 +315,13 @@ class Rollouts:
             self._samples.append(frames)
 
     def _end_episodes(
-        self, slots: np.ndarray, ended: np.ndarray, cut: np.ndarray, reached: Batch, infos: Sequence[Info], budget: Budget
+        self,
+        slots: np.ndarray,
+        ended: np.ndarray,
+        cut: np.ndarray,
+        reached: Batch,
+        infos: Sequence[Info],
+        budget: Budget,
     ) -> None:
         is_monitored = self._pool.traits.monitored
         going_on = []

@@ -20,7 +20,16 @@ from sb3_adatd.transitions import episode_bounds, td_errors
 _AUDIT_KEYS = ["agent_value", "agent_bias", "agent_rmse", "agent_rmsbe"]
 _FIT_KEYS = ["return_rmse", "explained_variance"]
 #: All that is missing where no critic was fitted.
-CRITIC_KEYS = ["value", *ends_of("value"), *_AUDIT_KEYS, *_FIT_KEYS, "rmsbe", "runtime_msbe", "tail_weight", "step_size"]
+CRITIC_KEYS = [
+    "value",
+    *ends_of("value"),
+    *_AUDIT_KEYS,
+    *_FIT_KEYS,
+    "rmsbe",
+    "runtime_msbe",
+    "tail_weight",
+    "step_size",
+]
 _EXPLAINS_LITTLE = 0.3
 _N_SAMPLES = 4000
 
@@ -36,7 +45,9 @@ class CriticScores(NamedTuple):
     scored: np.ndarray
 
 
-def score_critics(experience: Experience, fit: CrossFit, groups: np.ndarray | None, no_audit: str | None) -> CriticScores:
+def score_critics(
+    experience: Experience, fit: CrossFit, groups: np.ndarray | None, no_audit: str | None
+) -> CriticScores:
     """
     :param groups: by an episode's number, a label that it shares with those that shared its luck
     :param no_audit: why the agent's own critic cannot be held against these returns, if so

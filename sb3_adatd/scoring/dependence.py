@@ -75,7 +75,9 @@ def _column_is_replayed(x: np.ndarray, probes: np.ndarray, folds: np.ndarray) ->
     if len(recurring) < len(probes) / 2:
         return False
     if _lie_on_a_grid(x[probes]):
-        seen = {window.tobytes() for window in windows[(folds[: len(windows)] != 0) & np.isin(windows[:, 0], x[probes])]}
+        seen = {
+            window.tobytes() for window in windows[(folds[: len(windows)] != 0) & np.isin(windows[:, 0], x[probes])]
+        }
         recurring = np.array([row for row in recurring if windows[row].tobytes() in seen], dtype=int)
     # Episodes that settle down at one point share its values, but not the way there.
     if len(recurring) < len(probes) / 2 or x[recurring].std() < x[probes].std() / 2:

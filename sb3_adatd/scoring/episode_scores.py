@@ -46,7 +46,9 @@ def score_episodes(
         _omit_unfinished(scores, keys, n, n_cut, experience.n_steps)
         return scores
     if n_cut:
-        message = f"mean_reward leaves out the {n_cut} of {n + n_cut} episodes that were still going when the steps ran out."
+        message = (
+            f"mean_reward leaves out the {n_cut} of {n + n_cut} episodes that were still going when the steps ran out."
+        )
         scores.findings.append(caution("some-unfinished", message, n_finished=n, n_unfinished=n_cut))
 
     _score_rewards(scores, rewards, experience.in_turn)
@@ -83,7 +85,9 @@ def _score_rewards(scores: Scores, rewards: Measure, in_turn: bool) -> None:
     independent = rewards.independent()
     scores.put("mean_reward", rewards.values.mean())
     if rewards.values.min() < 0 and min(rewards.values.mean(), np.median(rewards.values)) <= 0:
-        scores.omit(["mean_reward_at_least"], "rewards are negative, so nothing says how bad an unseen failure could be")
+        scores.omit(
+            ["mean_reward_at_least"], "rewards are negative, so nothing says how bad an unseen failure could be"
+        )
     else:
         scores.put("mean_reward_at_least", at_least(independent))
     if rewards.groups is not None:
@@ -123,7 +127,9 @@ def _doubt_about_interval(rewards: np.ndarray, in_turn: bool) -> Finding | None:
         message = f"{narrow}: a few of the {n} episodes lie far below the rest."
         return caution("narrow-interval", message, f"About {wanted:,} episodes would help.", skewness=skew)
     if n < _FEW:
-        return caution("narrow-interval", f"{narrow}: {n} episodes can miss a rare failure.", more_episodes, n_episodes=n)
+        return caution(
+            "narrow-interval", f"{narrow}: {n} episodes can miss a rare failure.", more_episodes, n_episodes=n
+        )
     return None
 
 

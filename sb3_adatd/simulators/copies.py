@@ -85,7 +85,9 @@ def are_alike(copies: Sequence[gym.Env], monitored: bool) -> bool:
     for copy in copies:
         restart(copy, {"seed": 0}, monitored)
         layers = [layer for layer in layers_of(copy) if type(layer) not in (Monitor, *CHECKS)]
-        states.add(tuple((type(layer), name, _bytes_of(value)) for layer in layers for name, value in vars(layer).items()))
+        states.add(
+            tuple((type(layer), name, _bytes_of(value)) for layer in layers for name, value in vars(layer).items())
+        )
         if len(states) > 1:
             return False
     return True

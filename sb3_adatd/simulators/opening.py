@@ -50,7 +50,14 @@ class Opener:
     """
 
     def __init__(
-        self, agent: Agent, options: PlayOptions, stack: contextlib.ExitStack, *, seed: int, is_seed_users: bool, has_resets: bool
+        self,
+        agent: Agent,
+        options: PlayOptions,
+        stack: contextlib.ExitStack,
+        *,
+        seed: int,
+        is_seed_users: bool,
+        has_resets: bool,
     ) -> None:
         self._agent = agent
         self._options = options

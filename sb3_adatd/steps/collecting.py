@@ -46,7 +46,12 @@ def rehearse(
 
 
 def _run(
-    work: _Work[_Result], agent: Agent, env: Any, settings: Settings, on_progress: OnProgress, meanwhile: Callable[[], None]
+    work: _Work[_Result],
+    agent: Agent,
+    env: Any,
+    settings: Settings,
+    on_progress: OnProgress,
+    meanwhile: Callable[[], None],
 ) -> _Result:
     options = settings.play
     if agent.is_foreign and options.n_envs is None and not options.independent:

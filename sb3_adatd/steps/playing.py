@@ -78,7 +78,9 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
 
     more_starts = None
     if opened.way.name == MANY_COPIES and isinstance(starts, SeedEach) and settings.critic is not None:
-        more_starts = extra_starts(pool, encoder, list(rollouts.used), len(experience.episodes), settings.seed, show_life)
+        more_starts = extra_starts(
+            pool, encoder, list(rollouts.used), len(experience.episodes), settings.seed, show_life
+        )
     other_mode = None
     if _plays_other_mode(agent, opened, settings, experience):
         other_mode = _other_mode(new_rollouts(deterministic=not deterministic), experience, pool.traits, takes_sums)

@@ -79,7 +79,9 @@ def checked_settings(
     if resets is not None:
         resets = _checked_resets(resets)
         if n_eval_episodes not in (None, len(resets)):
-            raise InputError(f"resets has {len(resets)} episodes, and n_eval_episodes is {n_eval_episodes}. Leave it out.")
+            raise InputError(
+                f"resets has {len(resets)} episodes, and n_eval_episodes is {n_eval_episodes}. Leave it out."
+            )
         n_eval_episodes = len(resets)
     if precision is not None:
         check_number("precision", precision, 0, ends="()")

@@ -1,88 +1,50 @@
-"""
-Work in a fork of this process, while training goes on.
+"""An evaluation in the evaluation process, while training goes on."""
 
-A fork is the snapshot: it holds the policy and its statistics as they were, and needs no importable script.
-"""
-
-import atexit
-import multiprocessing
-import os
-import pickle
-import signal
 import threading
-import warnings
 from collections.abc import Callable
-from multiprocessing.connection import Connection
-from typing import Any
 
-import cloudpickle
-import torch
-
-from sb3_adatd._processes import obey_parent
+from sb3_adatd.processes.process import give_back, take_process
+from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.steps.remote import Call
 
 
-class Errand:
+class BackgroundEvaluation:
     """
-    :param work: runs in the fork
-    :param keep: is given the answer in a thread of this process as soon as there is one, so that it is kept
+    :param keep: is given the result in a thread of this process as soon as there is one, so that it is kept
         whatever has become of training by then
     """
 
-    def __init__(self, work: Callable[[], Any], keep: Callable[[Any], None]) -> None:
-        context = multiprocessing.get_context("fork")
-        receiver, sender = context.Pipe(duplex=False)
-        self._process = context.Process(target=_run, args=(work, sender))
-        self._answer: Any = None
+    def __init__(self, call: Call, patience: float | None, keep: Callable[[Evaluation], Evaluation]) -> None:
+        self._process = take_process()
+        self._result: Evaluation | None = None
         self._error: Exception | None = None
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)  # TensorBoard's writer is one
-            self._process.start()
-        sender.close()
-        atexit.register(self.cancel)
-        self._thread = threading.Thread(target=self._receive, args=(receiver, keep), daemon=True)
+        call.send(self._process)
+        self._thread = threading.Thread(target=self._receive, args=(call, patience, keep), daemon=True)
         self._thread.start()
 
     @property
     def is_done(self) -> bool:
         return not self._thread.is_alive()
 
-    def wait(self) -> Any:
-        """The answer, or else the error that stood in its way."""
+    def wait(self) -> Evaluation:
+        """The result, or else the error that stood in its way."""
         try:
-            self._thread.join()
+            while not self.is_done:
+                self._thread.join(0.2)  # Ctrl-C cannot interrupt a longer wait on Windows
         except BaseException:
             self.cancel()
             raise
-        if self._error:
-            raise self._error
-        return self._answer
+        give_back(self._process)
+        if self._result is None:
+            raise self._error or RuntimeError("it gave no result")
+        return self._result
 
     def cancel(self) -> None:
         self._process.kill()
         self._thread.join()
 
-    def _receive(self, receiver: Connection, keep: Callable[[Any], None]) -> None:
+    def _receive(self, call: Call, patience: float | None, keep: Callable[[Evaluation], Evaluation]) -> None:
         try:
-            with receiver:
-                self._answer, failure = pickle.loads(receiver.recv_bytes())
-            if failure:
-                raise RuntimeError(failure)
-            keep(self._answer)
-        except EOFError:
-            self._error = RuntimeError("its process died")
+            self._result = keep(call.receive(self._process, patience))
         except Exception as error:
             self._error = error
-        finally:
-            self._process.join()
-            atexit.unregister(self.cancel)
-
-
-def _run(work: Callable[[], Any], sender: Connection) -> None:
-    obey_parent()
-    signal.signal(signal.SIGINT, lambda *_: os._exit(1))  # Ctrl-C ends training, which cannot tell us so
-    torch.set_num_threads(1)  # the parent's threads are not here
-    try:
-        answer = cloudpickle.dumps((work(), None))
-    except Exception as error:
-        answer = pickle.dumps((None, repr(error)))
-    sender.send_bytes(answer)

@@ -1,103 +1,177 @@
-"""When the callback evaluates by default, and on how many steps, so that it keeps to its share of the time."""
+"""When the callback evaluates within one call of ``learn``, and on how many steps."""
 
-import contextlib
 import math
-import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 
-_N_EVALUATIONS, _MIN_TIMESTEPS_APART = 10, 10_000
+from sb3_adatd.findings import Finding, note
+from sb3_adatd.training.ledger import Ledger
+
+_N_POINTS = 10
+#: However long the run is to be, the first point comes after so many timesteps, and the gaps then grow with it.
+_FIRST_GAP = 20_000
+_GROWTH = 0.25
+_WIDEST_GAP = 250_000
 _FEWEST_STEPS = 2000
-# Fewer steps are taken only to save more than this, so that a short run's numbers do not hang on the clock.
+_FEWEST_STEPS_OF_A_LATER_FINAL = 1000
+
+# The first final evaluation is shortened only to save more than this, so that a short run's does not hang on the clock.
 _SECONDS_WORTH_SAVING = 2.0
-_SECONDS_FOR_FIGURES, _FIT_ON_TOP, _MARGIN = 1.0, 1.5, 0.95
+# What is paid once, such as imports, would otherwise leave a short run without a curve.
+_SECONDS_FOR_A_FIRST_CURVE = 1.5
+_SECONDS_FOR_FIGURES = 1.0
+_FIT_ON_TOP = 1.5
+_FINAL_ON_TOP = 1.25
+_MARGIN = 0.95
+
+
+@dataclass(frozen=True, kw_only=True)
+class Span:
+    """
+    :param start: the timestep at which this call of ``learn`` began, and ``total`` that at which it is to end
+    :param n_steps: the steps of a whole evaluation
+    :param may_shorten: whether one may take fewer
+    :param time_limit: the environment's, if it is known
+    """
+
+    start: int
+    total: int
+    n_steps: int
+    may_shorten: bool
+    time_limit: int | None = None
 
 
 class Schedule:
-    """
-    About ten evenly spaced points. With a ``share``, those that it cannot pay for are passed over.
+    """About ten points, and more in a very long run. It never looks at the clock."""
 
-    :param share: of the rest of the run's time; ``None`` never looks at the clock
-    :param n_steps: the steps of an evaluation
-    :param may_shorten: whether it may take fewer
-    """
+    narrowest_gap = 10_000
 
-    def __init__(
-        self,
-        start: int,
-        total: int,
-        share: float | None,
-        n_steps: int,
-        may_shorten: bool,
-        clock: Callable[[], float] = time.perf_counter,
-    ) -> None:
-        self._start, self._total, self._share, self._clock = start, total, share, clock
-        self._full, self._may_shorten = n_steps, may_shorten and share is not None
-        self._gap = max(_MIN_TIMESTEPS_APART, (total - start) // _N_EVALUATIONS)
-        self._passed = self._evaluated = start
-        self._began, self._spent = clock(), 0.0
-        self._costs: list[float] = []
-        self._seconds_per_step: float | None = None
-        self._has_spoken = False
-        self.fewest_steps = _FEWEST_STEPS
+    def __init__(self, span: Span, ledger: Ledger) -> None:
+        self._span = span
+        self._ledger = ledger
+        self._passed = span.start
 
-    @contextlib.contextmanager
-    def charged(self, n_steps: int = 0) -> Iterator[None]:
-        """:param n_steps: those of an evaluation, if that is what the time goes to"""
-        began = self._clock()
-        try:
-            yield
-        finally:
-            self._spent += (cost := self._clock() - began)
-            if n_steps:
-                self._costs.append(cost)
-                self._seconds_per_step = cost / n_steps
-
-    def is_due(self, timesteps: int) -> bool:
-        if timesteps - self._passed < self._gap or self._total - timesteps < _MIN_TIMESTEPS_APART:
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        if timesteps - self._passed < self._gap() or self._span.total - timesteps < self.narrowest_gap:
             return False
         self._passed = timesteps
-        if self._share is not None and self._costs:
-            affordable = math.floor(self._left(timesteps) / max(self._costs[-1], 1e-9))  # the final one among them
-            if (
-                affordable < 2
-                or timesteps - self._evaluated + self._gap / 2 < (self._total - self._evaluated) / affordable
-            ):
-                self._say("evaluates less often")
+        return True
+
+    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+        """
+        Each short call of ``learn`` in a loop ends with an evaluation, of no more steps than it trained for.
+
+        :param time_a_step: measures the seconds that a step of the rollouts takes
+        """
+        if not (is_final and self._ledger.n_finals):
+            return self._span.n_steps
+        return self._within_bounds(timesteps - self._span.start, _FEWEST_STEPS_OF_A_LATER_FINAL)
+
+    def findings(self) -> list[Finding]:
+        return []
+
+    def _gap(self) -> int:
+        span, before = self._span, self._ledger.timesteps
+        even = (before + span.total - span.start) // _N_POINTS
+        growing = max(_FIRST_GAP, int(_GROWTH * (before + self._passed - span.start)))
+        return max(self.narrowest_gap, min(even, growing, _WIDEST_GAP))
+
+    def _within_bounds(self, n_steps: float, fewest: int) -> int:
+        span = self._span
+        if not span.may_shorten:
+            return span.n_steps
+        return int(min(max(n_steps, fewest, span.time_limit or 0), span.n_steps))
+
+
+class EveryFewCalls(Schedule):
+    """:param eval_freq: gives their number, which a script may change as training goes on"""
+
+    def __init__(self, span: Span, ledger: Ledger, eval_freq: Callable[[], int]) -> None:
+        super().__init__(span, ledger)
+        self._eval_freq = eval_freq
+
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        return n_calls % self._eval_freq() == 0
+
+
+class WithinShare(Schedule):
+    """
+    It keeps to a share of the time by making evaluations shorter, and when they are as short as can be, fewer.
+
+    :param share: of the time of training
+    """
+
+    narrowest_gap = 2000
+
+    def __init__(self, span: Span, ledger: Ledger, share: float) -> None:
+        super().__init__(span, ledger)
+        self._share = share
+        self._evaluated = span.start
+        self._has_saved = False
+
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        if not super().is_due(timesteps, n_calls):
+            return False
+        if (seconds_per_step := self._ledger.seconds_per_step) is not None:
+            shortest = seconds_per_step * self._within_bounds(0, _FEWEST_STEPS)
+            affordable = math.floor(self._seconds_for_points(timesteps) / max(shortest, 1e-9))
+            even_gap = (self._horizon(timesteps) - self._evaluated) / (max(affordable, 0) + 1)
+            if affordable < 1 or timesteps - self._evaluated + self._gap() / 2 < even_gap:
+                self._has_saved = True
                 return False
         self._evaluated = timesteps
         return True
 
-    def steps_for(self, timesteps: int, time_a_step: Callable[[], float]) -> int:
-        """:param time_a_step: measures the seconds that a step of the rollouts takes"""
-        if not self._may_shorten or timesteps <= self._start:
-            return self._full
-        allowed = max(self._left(timesteps) / (1 if timesteps >= self._total else 2), 0.0)
-        if self._seconds_per_step is None:
-            if self._full * self._training_seconds() / (timesteps - self._start) <= max(allowed, _SECONDS_WORTH_SAVING):
-                return self._full  # even at the pace of training
-            with self.charged():
-                self._seconds_per_step = _FIT_ON_TOP * time_a_step()
-        if self._full * self._seconds_per_step <= max(allowed, _SECONDS_WORTH_SAVING):
-            return self._full
-        steps = min(max(int(allowed / self._seconds_per_step), self.fewest_steps), self._full)
-        if steps < self._full:
-            self._say(f"evaluates less often, and on as few as {steps:,} steps,")
-        return steps
+    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+        span, ledger = self._span, self._ledger
+        if not span.may_shorten or not self._trained(timesteps):
+            return span.n_steps
+        fewest = _FEWEST_STEPS
+        if not is_final:
+            n_points = max((self._horizon(timesteps) - timesteps) // self._gap(), 1)
+            seconds = self._seconds_for_points(timesteps) / n_points
+        elif ledger.n_finals:
+            seconds = self._allowed(timesteps, timesteps) - ledger.spent
+            fewest = _FEWEST_STEPS_OF_A_LATER_FINAL
+        else:
+            left = self._allowed(timesteps, timesteps) - ledger.spent - _SECONDS_FOR_FIGURES
+            seconds = max(left / _FINAL_ON_TOP, _SECONDS_WORTH_SAVING)
 
-    def _training_seconds(self) -> float:
-        return self._clock() - self._began - self._spent
+        seconds_per_step = ledger.seconds_per_step
+        if seconds_per_step is None:
+            seconds_per_step = ledger.training_seconds / self._trained(timesteps)  # we are no slower than training
+            if is_final and span.n_steps * seconds_per_step > seconds:
+                with ledger.charged():
+                    seconds_per_step = _FIT_ON_TOP * time_a_step()
+        n_steps = self._within_bounds(seconds / max(seconds_per_step, 1e-9), fewest)
+        self._has_saved |= n_steps < span.n_steps and ledger.seconds_per_step is not None
+        return n_steps
 
-    def _left(self, timesteps: int) -> float:
-        """The seconds that evaluations may still take, if training goes on at its pace so far."""
-        whole_run = self._training_seconds() * max((self._total - self._start) / (timesteps - self._start), 1)
-        return _MARGIN * (self._share or 0) * whole_run - self._spent - _SECONDS_FOR_FIGURES
+    def findings(self) -> list[Finding]:
+        if not self._has_saved:
+            return []
+        message = f"Evaluations were made shorter or fewer, to stay within max_overhead={self._share:g} of the time."
+        return [note("kept-to-share", message, "For all of them in full, pass max_overhead=None or background=True.")]
 
-    def _say(self, what: str) -> None:
-        if not self._has_spoken:
-            self._has_spoken = True
-            warnings.warn(
-                f"PolicyEvaluator {what} to stay within max_overhead={self._share:g} of the training time. For all ten "
-                "evaluations in full, pass max_overhead=None or background=True.",
-                stacklevel=2,
-            )
+    def _trained(self, timesteps: int) -> int:
+        return self._ledger.timesteps + timesteps - self._span.start
+
+    def _horizon(self, timesteps: int) -> int:
+        """How far to plan. A total may be one that a stopping rule will never let the run reach."""
+        return min(self._span.total, timesteps + _N_POINTS * self._gap())
+
+    def _allowed(self, timesteps: int, until: int) -> float:
+        """The seconds that the evaluator may have taken by then, if training goes on at its pace so far."""
+        pace = self._ledger.training_seconds / max(self._trained(timesteps), 1)
+        return _MARGIN * self._share * pace * self._trained(until)
+
+    def _seconds_for_points(self, timesteps: int) -> float:
+        """For those between here and the horizon."""
+        ledger, horizon = self._ledger, self._horizon(timesteps)
+        allowed = self._allowed(timesteps, horizon)
+        for_the_final = 0.0
+        if horizon == self._span.total:
+            whole = _FINAL_ON_TOP * self._span.n_steps * (ledger.seconds_per_step or 0.0)
+            for_the_final = min(whole + _SECONDS_FOR_FIGURES, allowed / 3)
+        at_least = min(allowed / 2, _SECONDS_FOR_A_FIRST_CURVE) - ledger.spent_evaluating
+        return max(allowed - ledger.spent - for_the_final, at_least, 0.0)
