@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -52,7 +53,10 @@ def draw_curves(curves: Mapping[str, MeanCurve], key: str, title: str) -> Figure
     legend = figure.legend(lines, ["name"] * len(lines), loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)
-    legend.set_title(f"The mean over training runs, with its 95% interval where there are {MIN_RUNS} or more")
+    meaning = f"The mean over training runs, with its 95% interval where there are {MIN_RUNS} or more."
+    if counts_change:
+        meaning += " It is thin where some are missing."
+    legend.set_title(meaning)
     legend.get_title().set_fontsize(9)
     return figure
 
@@ -61,7 +65,13 @@ def _draw_curve(axes: Axes, name: str, curve: MeanCurve, colour: str, dashes: st
     count = "1 run" if len(curve.runs) == 1 else f"{len(curve.runs)} runs"
     marker = "." if len(curve.timesteps) <= _FEW_POINTS else ""
     label = f"{in_two_lines(name)} ({count})"
-    (line,) = axes.plot(curve.timesteps, curve.mean, color=colour, linestyle=dashes, marker=marker, label=label)
+    style: dict[str, Any] = {"color": colour, "linestyle": dashes, "marker": marker, "label": label}
+    (line,) = axes.plot(curve.timesteps, curve.mean, **style)
+    # The mean jumps where a run ends, which must not pass for learning.
+    is_whole = curve.n_runs == curve.n_runs.max()
+    if not is_whole.all():
+        line.set(alpha=0.45, linewidth=0.9)
+        (line,) = axes.plot(curve.timesteps, np.where(is_whole, curve.mean, np.nan), **style)
     n_intervals = np.isfinite(curve.low).sum()
     if n_intervals > 1:
         axes.fill_between(curve.timesteps, curve.low, curve.high, color=colour, alpha=0.18, linewidth=0)

@@ -34,9 +34,7 @@ def in_two_lines(name: str, width: int = 40) -> str:
     """A name that is longer loses its middle, since paths differ at their ends."""
     text = plain(name)
     if len(text) > 2 * width:
-        head = 2 * width // 3
-        tail = 2 * width - head - 1
-        text = f"{text[:head]}…{text[-tail:]}"
+        return f"{text[:width]}…\n…{text[-width:]}"
     lines = textwrap.wrap(text, width, break_on_hyphens=False)
     return "\n".join(lines if len(lines) <= 2 else [text[:width], text[width:]])
 

@@ -65,10 +65,12 @@ def scenario_table(scenarios: Scenarios) -> Table:
     for scenario, ranking in scenarios.rankings.items():
         for place, row in enumerate(ranking.rows):
             cells = {"Scenario": "" if place else scenario} | _cells(row, scenarios.of_methods)
-            if not _is_alone(scenarios):
+            if _is_alone(scenarios):
+                del cells[_who(scenarios.of_methods)]
+            else:
                 cells |= _against_the_best(row, scenarios.of_methods)
-            if len(ranking.rows) == 1 and "Against the best" in cells:
-                cells["Against the best"] = "alone"
+                if len(ranking.rows) == 1:
+                    cells["Against the best"] = "alone"
             lines.append(cells)
     return _table(lines)
 
@@ -91,8 +93,7 @@ def worst_table(scenarios: Scenarios) -> Table:
         worst = scenarios.worst_of(name)
         numbers = rows[worst[0]] if worst else {"mean": None, "low": None, "high": None}
         where = "the same in all" if 1 < len(worst) == len(scenarios.rankings) else ", ".join(worst)
-        who = "Method" if scenarios.of_methods else "Agent"
-        lines.append({who: name, "Worst scenario": where or "-"} | _mean_and_interval(numbers))
+        lines.append({_who(scenarios.of_methods): name, "Worst scenario": where or "-"} | _mean_and_interval(numbers))
     return _table(lines)
 
 
@@ -116,6 +117,10 @@ def _measure(by: Criterion, gammas: set[float]) -> str:
     if by.key == "value" and len(gammas) == 1:
         text += f" at γ = {min(gammas):g}"
     return f"{text} (lower is better)" if by.lower_is_better else text
+
+
+def _who(of_methods: bool) -> str:
+    return "Method" if of_methods else "Agent"
 
 
 def _is_alone(outcome: Ranking | Scenarios) -> bool:

@@ -1,5 +1,7 @@
 import dataclasses
+import io
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,78 +11,183 @@ from stable_baselines3 import PPO
 
 from sb3_adatd import Evaluation, InputError, compare, evaluate
 from sb3_adatd.cli import main
+from sb3_adatd.criteria import Criterion
 from sb3_adatd.envs import RandomMDP
-from sb3_adatd.scoring.intervals import interval
+from sb3_adatd.findings import problem
+from sb3_adatd.tasks import Task, Wrapper
+from tests.results.scored import EARTH, scored, with_gravity
 
 RNG = np.random.default_rng(0)
 LUCK, NOISE = RNG.normal(size=(2, 40))
-
-
-@pytest.fixture
-def scored(result):
-    def scored(rewards, values=None, **settings):
-        rewards = np.resize(rewards, 40).astype(float)
-        samples = {"episode_rewards": rewards, "episode_values": rewards if values is None else values}
-        metrics = {
-            key + end: number
-            for key, x in zip(("mean_reward", "value"), samples.values(), strict=True)
-            for end, number in zip(("", "_low", "_high"), (float(x.mean()), *interval(x)), strict=True)
-        }
-        samples |= {"episode_lengths": np.ones(40), "episode_numbers": np.arange(40.0)}
-        changed = {"metrics": metrics, "settings": settings, "_samples": samples}
-        return dataclasses.replace(result, **{name: getattr(result, name) | new for name, new in changed.items()})
-
-    return scored
 
 
 def verdicts(comparison):
     return [(row["name"], row["verdict"]) for row in comparison.rows]
 
 
+def calls_one_worse(entries):
+    return any(row["verdict"] == "worse" for row in compare(entries).rows)
+
+
+def successes(rng, n, rate):
+    return rng.random(n) < rate
+
+
+def walks(rng, n, rate):
+    """About 3,000, unless the walker falls."""
+    return np.where(successes(rng, n, rate), rng.normal(3000, 50, n), rng.uniform(0, 1000, n))
+
+
 @pytest.mark.parametrize(
-    ("settings", "verdict"), [({}, "worse"), ({"seed": 1}, "within noise"), ({"paired": False}, "within noise")]
+    ("ours", "theirs", "verdict"),
+    [
+        ({}, {}, "worse"),
+        ({"seed": 1}, {}, "within noise"),
+        ({"paired": False}, {}, "within noise"),
+        ({"seed": 1, "resets": "cases"}, {"resets": "cases"}, "worse"),
+        ({"resets": "other cases"}, {"resets": "cases"}, "within noise"),
+    ],
 )
-def test_a_small_gap_shows_only_where_episodes_were_paired(scored, settings, verdict):
-    agents = {"slightly": scored(LUCK + NOISE / 100 - 0.1, **settings), "top": scored(LUCK)}
-    assert verdicts(compare(agents)) == [("top", "best"), ("slightly", verdict)]
+def test_a_small_gap_shows_only_where_episodes_were_paired(ours, theirs, verdict):
+    comparison = compare({"slightly": scored(LUCK + NOISE / 100 - 0.1, **ours), "top": scored(LUCK, **theirs)})
+    assert verdicts(comparison) == [("top", "best"), ("slightly", verdict)]
+    assert ("not paired" in str(comparison)) == (verdict == "within noise")
+    assert ("same resets" in str(comparison)) == (ours.get("resets") != theirs.get("resets"))
 
 
-def test_reward_ranks_and_a_clearly_different_order_by_value_is_mentioned(scored):
-    agents = [scored(LUCK, LUCK + 5, name="runs/sprinter"), scored(LUCK + 5, LUCK, name="runs/walker")]
+@pytest.mark.parametrize(
+    ("draw", "rate", "counts", "paired"),
+    [
+        (successes, 0.8, (10, 100), False),
+        (successes, 0.95, (30, 300), False),
+        (walks, 0.9, (10, 100), False),
+        (walks, 0.98, (30, 300), False),
+        (successes, 0.95, (50, 50), True),
+        (walks, 0.95, (50, 50), True),
+    ],
+)
+def test_of_equal_agents_one_is_seldom_called_worse(draw, rate, counts, paired):
+    rng = np.random.default_rng(0)
+    trials = [[scored(draw(rng, n, rate), paired=paired) for n in counts] for _ in range(300)]
+    assert np.mean([calls_one_worse(trial) for trial in trials]) <= 0.07
+
+
+@pytest.mark.parametrize("draw", [successes, walks])
+@pytest.mark.parametrize("counts", [(20, 100), (100, 20)])
+def test_an_agent_that_fails_far_more_often_is_found(draw, counts):
+    rng = np.random.default_rng(0)
+    trials = [[scored(draw(rng, counts[0], 0.95)), scored(draw(rng, counts[1], 0.6), seed=1)] for _ in range(150)]
+    assert np.mean([calls_one_worse(trial) for trial in trials]) >= 0.8
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_with_many_normal_rewards_the_interval_is_the_textbooks(paired):
+    top, other = np.random.default_rng(0).normal([[1], [0]], [[1], [2]], (2, 2000))
+    row = compare([scored(top, paired=paired), scored(other, paired=paired)]).rows[1]
+    test = stats.ttest_rel(other, top) if paired else stats.ttest_ind(other, top, equal_var=False)
+    assert (row["gap_low"], row["gap_high"]) == pytest.approx(test.confidence_interval(), abs=0.002)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_agents_that_always_succeeded_may_still_differ(paired):
+    row = compare([scored(1, paired=paired), scored(1, paired=paired)]).rows[1]
+    assert row["gap_low"] < -0.02 and row["gap_high"] > 0.02
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_constant_rewards_differ_exactly_but_not_by_rounding(paired):
+    row = compare([scored(500, paired=paired), scored(499, paired=paired)]).rows[1]
+    assert (row["gap_low"], row["gap_high"], row["verdict"]) == (-1, -1, "worse")
+    assert not calls_one_worse([scored(0.1 + 0.2, paired=paired), scored(0.3, paired=paired)])
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_team_mates_count_as_one_episode(paired):
+    def teams(rewards, size):
+        return scored(np.repeat(rewards, size), groups=np.repeat(np.arange(len(rewards)), size), paired=paired)
+
+    alone = compare([scored(LUCK + 1, paired=paired), scored(NOISE, paired=paired)]).rows[1]
+    together = compare([teams(LUCK + 1, 5), teams(NOISE, 5)]).rows[1]
+    assert (together["gap_low"], together["gap_high"]) == pytest.approx((alone["gap_low"], alone["gap_high"]))
+    assert compare([teams(LUCK[:4] + 9, 50), teams(NOISE[:4], 50)]).rows[1]["verdict"] == "cannot tell"
+
+
+def test_reward_ranks_and_a_clearly_different_order_by_value_is_mentioned():
+    agents = [
+        scored(LUCK, {"value": LUCK + 5}, name="runs/sprinter"),
+        scored(LUCK + 5, {"value": LUCK}, name="runs/walker"),
+    ]
     assert verdicts(compare(agents)) == [("walker", "best"), ("sprinter", "worse")]
     assert compare(agents, by="value").rows[0]["name"] == "sprinter"
     assert "disagree" in str(compare(agents))
     assert "disagree" not in str(compare([scored(LUCK), scored(LUCK + 5)]))
 
 
+@pytest.mark.parametrize("key", ["info/cost", "episode/min: gap", "mean_ep_length"])
+def test_any_measure_of_episodes_ranks_in_either_direction(key):
+    agents = {"low": scored(NOISE, {key: LUCK + 10}), "high": scored(NOISE, {key: NOISE + 20})}
+    assert verdicts(compare(agents, by=key)) == [("high", "best"), ("low", "worse")]
+    lowest = compare(agents, by=f"min:{key}")
+    assert verdicts(lowest) == [("low", "best"), ("high", "worse")]
+    high = lowest.rows[1]
+    assert high["low"] < high["mean"] == pytest.approx(NOISE.mean() + 20)
+    assert high["gap_low"] < 10 + NOISE.mean() - LUCK.mean() < high["gap_high"]
+    assert "lower is better" in str(lowest)
+    assert str(Criterion.parse(f"min:{key}")) == f"min:{key}"
+
+
+def test_where_lower_is_better_a_run_beats_another_by_being_lower():
+    methods = {"high": [scored(x) for x in (2.5, 8, 9)], "low": [scored(x) for x in (1, 2, 3)]}
+    row = compare(methods, by="min:mean_reward").rows[1]
+    assert (row["name"], row["probability_of_improvement"]) == ("high", pytest.approx(1 / 9))
+
+
+def test_an_agent_that_lacks_the_measure_comes_last():
+    comparison = compare({"without": scored(LUCK), "with": scored(LUCK, {"info/cost": LUCK})}, by="min:info/cost")
+    assert verdicts(comparison) == [("with", "best"), ("without", "cannot tell")]
+    assert "without has no info/cost" in str(comparison)
+
+
 @pytest.mark.parametrize(
     ("settings", "by", "cause"),
     [
-        ({"env": "Other-v0"}, "mean_reward", "different environments.*Other-v0"),
-        ({"env_details": "g=2"}, "mean_reward", "different environments.*g=2"),
+        ({"task": Task(env="Other-v0")}, "mean_reward", "different environments.*Other-v0.*scenario"),
+        ({"task": with_gravity(2)}, "mean_reward", "different environments.*gravity=2"),
+        ({"task": dataclasses.replace(EARTH, wrappers=(Wrapper("ClipReward"),))}, "mean_reward", "ClipReward"),
         ({"gamma": 0.9}, "value", "different discounts"),
+        ({"finite_horizon": True}, "value", "finite_horizon"),
         ({}, "success_rate", "no success_rate"),
+        ({}, "info/fuel", "info_keywords"),
+        ({}, "episode/falls", "episode_metrics"),
+        ({"measures": {"info/cost": LUCK}}, "info/cost_low", "no info/cost_low"),
         ({}, "rmsbe", "by must be"),
+        ({}, "min:", "by must be"),
+        ({}, None, "by must be"),
     ],
 )
-def test_what_cannot_be_compared_is_refused(scored, settings, by, cause):
+def test_what_cannot_be_compared_is_refused(settings, by, cause):
     with pytest.raises(InputError, match=cause):
         compare([scored(LUCK), scored(LUCK, **settings)], by)
 
 
-@pytest.mark.parametrize("n_methods", [2, 6])
-def test_of_equal_methods_one_is_seldom_called_worse(scored, n_methods):
-    rng, template = np.random.default_rng(0), scored(LUCK)
+@pytest.mark.parametrize("results", [[], {}, {"a": []}, scored(LUCK), None, {1: scored(1), "1": scored(2)}])
+def test_what_is_no_set_of_named_results_is_refused(results):
+    with pytest.raises(InputError):
+        compare(results)
+
+
+@pytest.mark.parametrize("counts", [(5, 5), (3, 10), (5,) * 6])
+def test_of_equal_methods_one_is_seldom_called_worse(counts):
+    rng = np.random.default_rng(0)
 
     def run():  # each is sure of its own mean, and a third of them fail
-        mean = rng.normal(100, 10) - 80 * (rng.random() < 1 / 3)
-        return dataclasses.replace(template, metrics=template.metrics | {"mean_reward": mean})
+        return scored([rng.normal(100, 10) - 80 * (rng.random() < 1 / 3)])
 
-    trials = [compare({k: [run() for _ in range(5)] for k in range(n_methods)}).rows for _ in range(400)]
-    assert np.mean([any(row["verdict"] == "worse" for row in rows) for rows in trials]) <= 0.07
+    trials = [[[run() for _ in range(n)] for n in counts] for _ in range(400)]
+    assert np.mean([calls_one_worse(trial) for trial in trials]) <= 0.07
 
 
-def test_methods_are_judged_by_their_runs(scored):
+def test_methods_are_judged_by_their_runs():
     means = {"good": [9, 10, 11, 12, 30, 10.5, 9.5, 11], "bad": [1, 2, 3, 9.25], "few": [0, 0.1]}
     rows = compare({name: [scored(x) for x in xs] for name, xs in means.items()}).rows
     assert [(row["name"], row["n"]) for row in rows] == [("good", 8), ("bad", 4), ("few", 2)]
@@ -89,13 +196,13 @@ def test_methods_are_judged_by_their_runs(scored):
     assert rows[1]["probability_of_improvement"] == stats.mannwhitneyu(means["bad"], means["good"]).statistic / 32
 
 
-def test_checkpoints_of_one_run_count_once(scored):
+def test_checkpoints_of_one_run_count_once():
     checkpoints = [scored(k, name=f"a/model_{k}_steps.zip", num_timesteps=k) for k in range(5)]
     (row,) = compare({"a": checkpoints}).rows
     assert (row["n"], row["mean"]) == (1, 4)
 
 
-def test_the_command_takes_folders_as_methods_and_draws_them(scored, capsys):
+def test_the_command_takes_folders_as_methods_and_draws_them(capsys):
     for method, level in (("ppo $x^$", 10), ("a2c", 1)):
         for seed in range(3):
             scored(level + seed).save(f"out/{method}/{seed}/result", critic=False)
@@ -126,7 +233,7 @@ def test_results_of_version_1_are_compared_unpaired():
         ({"seed0.zip": "1", "seed1.zip": "2", "seed2.zip": None, "seed3.zip": None}, 4),
     ],
 )
-def test_the_files_of_one_training_run_count_once(scored, files, n_runs):
+def test_the_files_of_one_training_run_count_once(files, n_runs):
     results = [scored(LUCK + k, name=name, weights=weights) for k, (name, weights) in enumerate(files.items())]
     assert compare({"method": results}).rows[0]["n"] == n_runs
 
@@ -139,7 +246,7 @@ def test_evaluating_a_file_again_adds_no_run(ppo_file):
     assert compare(["out"]).rows[0]["n"] == 1
 
 
-def test_a_list_of_one_agents_results_or_of_several_algorithms_is_pointed_out(scored):
+def test_a_list_of_one_agents_results_or_of_several_algorithms_is_pointed_out():
     assert "same weights" in str(compare([[scored(LUCK), scored(NOISE)]]))
     assert "same weights" not in str(compare([[scored(LUCK), scored(NOISE, weights="other")]]))
     assert "mixes A2C and PPO" in str(compare([[scored(LUCK), scored(NOISE, algo="A2C")]]))
@@ -152,7 +259,30 @@ def test_environments_with_no_id_are_told_apart_by_their_attributes():
     assert "may not be the same" not in str(compare([short, again]))
 
 
-def test_a_methods_success_rate_has_an_interval_between_0_and_1(result):
-    runs = [dataclasses.replace(result, metrics=result.metrics | {"success_rate": x}) for x in (0, 0.5, 1)]
-    (row,) = compare([runs], by="success_rate").rows
+@pytest.mark.parametrize("key", ["success_rate", "episode/landed"])
+def test_a_methods_share_has_an_interval_between_0_and_1(key):
+    runs = [scored(LUCK, {key: np.arange(40) < k}) for k in (0, 20, 40)]
+    (row,) = compare([runs], by=key).rows
     assert (row["low"], row["high"]) == (0, 1)
+
+
+def test_a_comparison_prints_to_a_cp1252_stream(monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        print(compare({"λ = 0.9": scored(LUCK), "猫": scored(NOISE)}, by="value"))
+        print(compare({"ppo": {"γ": scored(LUCK), "月": scored(NOISE)}}))
+    printed = stream.buffer.getvalue().decode("cp1252")
+    assert all(text in printed for text in ("gamma = 0.99", "lambda = 0.9", r"\u732b", r"\u6708"))
+
+
+def test_the_report_opens_with_the_ranking_and_keeps_names_as_text():
+    stuck = problem("constant-action", "It always goes left.", "Train it.")
+    comparison = compare({"<b>last</b>": scored(LUCK, findings=[stuck]), "first": scored(LUCK + 5)})
+    comparison.save_report("report.html")
+    page = Path("report.html").read_text(encoding="utf-8")
+    for html in (page, comparison._repr_html_()):
+        table = html[html.index("<table>") : html.index("</table>")]
+        assert table.index("first") < table.index("&lt;b&gt;last") < table.index("worse")
+        assert "<b>last" not in html
+    assert page.index("</table>") < page.index("<img") < page.index("It always goes left.") < page.index("<details>")

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from sb3_adatd.scoring.intervals import interval
+from sb3_adatd.scoring.precision import episodes_wanted, half_width
+
+
+def walks(rng, n):
+    return np.where(rng.random(n) < 0.1, rng.uniform(0, 1000, n), rng.normal(3000, 50, n))
+
+
+def played(stream, precision):
+    n = 0
+    while (wanted := min(episodes_wanted(stream[:n], precision), len(stream))) > n:
+        n = wanted
+    return stream[:n]
+
+
+@pytest.mark.parametrize(
+    ("draw", "mean", "variance"),
+    [
+        (lambda rng, n: rng.normal(100, 10, n), 100, 100),
+        (lambda rng, n: rng.exponential(10, n), 10, 100),
+        (lambda rng, n: (rng.random(n) < 0.8).astype(float), 0.8, 0.16),
+        (walks, 2750, 0.09 * 2500**2 + 0.1 * 1000**2 / 12 + 0.9 * 50**2),
+    ],
+    ids=["normal", "skewed", "successes", "falls"],
+)
+def test_the_interval_holds_after_stopping_at_under_twice_the_episodes_needed(draw, mean, variance):
+    rng = np.random.default_rng(0)
+    needed = 150
+    precision = 1.96 * np.sqrt(variance / needed)
+    samples = [played(draw(rng, 2000), precision) for _ in range(600)]
+    assert max(map(half_width, samples)) <= precision
+    assert np.mean([low <= mean <= high for low, high in map(interval, samples)]) >= 0.92
+    assert np.mean([len(sample) for sample in samples]) <= 2 * needed
+
+
+@pytest.mark.parametrize("reward", [0, 500])
+def test_equal_rewards_never_suffice(reward):
+    assert len(played(np.full(1000, float(reward)), precision=10)) == 1000
+
+
+def test_rewards_that_are_nearly_equal_leave_time_for_a_failure_to_show():
+    steady = np.random.default_rng(0).normal(3000, 50, 1000)
+    assert 60 <= len(played(steady, precision=100)) < 70
