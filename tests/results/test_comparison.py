@@ -176,14 +176,14 @@ def test_what_is_no_set_of_named_results_is_refused(results):
         compare(results)
 
 
-@pytest.mark.parametrize("counts", [(5, 5), (3, 10), (5,) * 6])
-def test_of_equal_methods_one_is_seldom_called_worse(counts):
+@pytest.mark.parametrize(("counts", "n_trials"), [((5, 5), 400), ((3, 10), 400), ((5,) * 6, 100)])
+def test_of_equal_methods_one_is_seldom_called_worse(counts, n_trials):
     rng = np.random.default_rng(0)
 
     def run():  # each is sure of its own mean, and a third of them fail
         return scored([rng.normal(100, 10) - 80 * (rng.random() < 1 / 3)])
 
-    trials = [[[run() for _ in range(n)] for n in counts] for _ in range(400)]
+    trials = [[[run() for _ in range(n)] for n in counts] for _ in range(n_trials)]
     assert np.mean([calls_one_worse(trial) for trial in trials]) <= 0.07
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_adatd import InputError, plot_history, read_history
+from sb3_adatd import InputError, plot_history
 from sb3_adatd.results.history import History, history_file
 from tests.results.scored import scored, with_gravity
 
@@ -85,10 +85,11 @@ def test_a_folder_stands_for_the_runs_beneath_it():
 
 @pytest.mark.parametrize("name", ["v1_history.jsonl", "v2_history.jsonl"])
 def test_in_an_older_history_a_run_begins_where_the_timesteps_do_again(name):
-    records = read_history(FIXTURES / name)
-    expected = {record["timesteps"]: record["metrics"]["rmsbe"] for record in records}
-    Path("twice.jsonl").write_bytes(2 * (FIXTURES / name).read_bytes())
-    assert curves(plot_history({"old": "twice.jsonl"}, key="rmsbe")) == {"old (2 runs)": expected}
+    record = json.loads((FIXTURES / name).read_bytes().splitlines()[0])
+    logged = [(100, 1), (200, 2), (100, 3), (200, 6)]
+    lines = [json.dumps(record | {"timesteps": timesteps, "metrics": {"rmsbe": x}}) for timesteps, x in logged]
+    Path("old.jsonl").write_text("\n".join(lines), encoding="utf-8")
+    assert curves(plot_history({"old": "old.jsonl"}, key="rmsbe")) == {"old (2 runs)": {100: 2, 200: 4}}
 
 
 def test_a_run_that_never_logged_the_key_is_pointed_out():

@@ -68,7 +68,7 @@ def test_lists_of_runs_give_a_table_of_methods_over_environments():
     ]
     assert "different scales" in str(comparison)
     pole, swing = comparison.plot().axes
-    assert swing.get_xlim()[1] < pole.get_xlim()[0]
+    assert swing.get_xlim()[0] < -900 and pole.get_xlim()[0] > -100
 
 
 @pytest.mark.parametrize("gap", [{}, {"earth": None}, {"earth": []}])

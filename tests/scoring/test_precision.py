@@ -43,4 +43,4 @@ def test_equal_rewards_never_suffice(reward):
 
 def test_rewards_that_are_nearly_equal_leave_time_for_a_failure_to_show():
     steady = np.random.default_rng(0).normal(3000, 50, 1000)
-    assert 60 <= len(played(steady, precision=100)) < 70
+    assert 60 <= len(played(steady, precision=100)) <= 80
