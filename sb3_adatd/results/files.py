@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_adatd.archives import read_members
-from sb3_adatd.episodes import as_plain
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
 from sb3_adatd.results import episode_files, older_files, validation
@@ -59,12 +58,17 @@ def pack(result: "Evaluation", critic: bool) -> bytes:
     episodes = episode_files.pack(result.episodes, result.trajectories, arrays)
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(MANIFEST, json.dumps(manifest, indent=1, default=as_plain))
+        archive.writestr(MANIFEST, json.dumps(manifest, indent=1, default=_json_default))
         archive.writestr(_EPISODES, json.dumps(episodes))
         if result.video is not None:
             archive.writestr(_VIDEO, result.video)
         arrays.write_to(archive)
     return buffer.getvalue()
+
+
+def _json_default(value: Any) -> Any:
+    """NumPy's numbers and arrays can lie deep in a finding's evidence."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def unpack(path: Path, critic: bool) -> dict[str, Any]:

@@ -25,7 +25,6 @@ from sklearn.preprocessing import (
 )
 
 from sb3_adatd import Evaluation, InputError, LinearCritic, TileCoder, evaluate, load_agent, read_history
-from sb3_adatd.results.evaluation import record_of
 from sb3_adatd.results.history import History
 from tests.toys import Countdown, Echo
 
@@ -57,6 +56,7 @@ def test_a_saved_result_comes_back_identical(ppo, critic):
     result.save("résumé 1/result")
     loaded = Evaluation.load("résumé 1/result")
     assert np.array_equal(loaded.predict(STATES), result.predict(STATES))
+    np.testing.assert_allclose(loaded.agent_predict(STATES), result.agent_predict(STATES), atol=1e-5)
     assert (loaded.metrics, loaded.settings, loaded.versions) == (
         result.metrics,
         result.settings,
@@ -92,7 +92,7 @@ def test_a_well_conditioned_rbf_critic_of_single_precision_predicts_what_it_did(
     pipeline = make_pipeline(StandardScaler(), Nystroem(gamma=1, n_components=50, random_state=0), Normalizer())
     result = evaluate(ppo, critic=LinearCritic(pipeline.fit(states)), n_steps=400, seed=0)
     result.save("result")
-    whole, halves = result._critic[1].members
+    whole, halves = result.predictor.fitted.members
     members = zip([2 / 3, 1 / 6, 1 / 6], [whole, *halves.members], strict=True)
     expected = sum(share * (pipeline.transform(states) @ one.coef_ + one.intercept_) for share, one in members)
     np.testing.assert_allclose(Evaluation.load("result").predict(states), expected, rtol=1e-3)
@@ -142,7 +142,7 @@ def test_a_failed_write_leaves_the_old_file(result, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade"),
         (lambda text: text.replace('"Blend"', '"Popen"'), "Popen"),
         (lambda text: text.replace('"metrics"', '"m"'), "damaged"),
         (lambda text: text[:-30], "damaged"),
@@ -157,9 +157,9 @@ def test_a_newer_or_damaged_file_gets_a_clear_error(result, change, cause):
 
 
 def test_a_history_survives_a_kill_in_mid_line(result):
-    History("log").append(record_of(result))
+    History("log").append(result)
     path = Path("log/adatd_history.jsonl")
     path.write_bytes(path.read_bytes() + path.read_bytes()[:90])
     assert len(read_history("log")) == 1
-    History("log").append(record_of(result))
+    History("log").append(result)
     assert [record["metrics"] for record in read_history("log")] == [result.metrics] * 2
