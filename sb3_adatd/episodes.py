@@ -87,6 +87,8 @@ def as_plain(value: Any, depth: int = 0) -> Any:
 
 
 def _as_plain(value: Any, depth: int) -> Any:
+    if isinstance(value, int) and value.bit_length() > _MOST_CHARACTERS:  # Python refuses to print a very long one
+        return "<int>"
     if value is None or type(value) in (bool, int, float):
         return value
     if isinstance(value, str):
