@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from stable_baselines3.common.logger import DISABLED, HumanOutputFormat, KVWriter, Logger, TensorBoardOutputFormat
 
+from sb3_adatd.reports.charts import charts_of
 from sb3_adatd.reports.tensorboard import scalars, summary_of
 
 if TYPE_CHECKING:
@@ -29,12 +30,13 @@ def row_writers(logger: Logger) -> list[KVWriter]:
 
 def write_events(output: TensorBoardOutputFormat, result: Evaluation, prefix: str, with_figures: bool) -> None:
     """Any thread may do this. If the figures cannot be drawn, the numbers are written before the error is raised."""
+    charts = charts_of(output.writer.log_dir)
     summary = None
     try:
-        summary = summary_of(result, with_figures, prefix=prefix)
+        summary = summary_of(result, with_figures, prefix=prefix, charts=charts)
     finally:
         if summary is None:
-            summary = summary_of(result, False, prefix=prefix)
+            summary = summary_of(result, False, prefix=prefix, charts=charts)
         output.writer._get_file_writer().add_summary(summary, result.run.num_timesteps)
         output.writer.flush()
 
