@@ -64,11 +64,13 @@ class Table:
     """
     :param head: the names of the columns, if they need any
     :param numeric: the columns, counted from 0, that are set to the right and never broken
+    :param wide: those of long texts, which a narrow window must not squeeze
     """
 
     rows: Sequence[Sequence[str]]
     head: Sequence[str] = ()
     numeric: Collection[int] = ()
+    wide: Collection[int] = ()
 
     def as_html(self) -> str:
         head = f"<thead>{self._row(self.head, 'th')}</thead>" if self.head else ""
@@ -78,7 +80,11 @@ class Table:
     def _row(self, cells: Sequence[str], tag: str) -> str:
         parts = []
         for column, cell in enumerate(cells):
-            style = ' class="adatd-number"' if column in self.numeric else ""
+            style = ""
+            if column in self.numeric:
+                style = ' class="adatd-number"'
+            elif column in self.wide:
+                style = ' class="adatd-wide"'
             parts.append(f"<{tag}{style}>{escaped(cell)}</{tag}>")
         return f"<tr>{''.join(parts)}</tr>"
 

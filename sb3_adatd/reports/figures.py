@@ -157,7 +157,7 @@ def _worst_episode(result: Evaluation) -> Figure:
         above.legend(loc="best", fontsize="small")
     else:
         above = below = figure.add_subplot()
-    above.set_title(f"The worst episode, which earned {rounded(float(worst.rewards.sum()))}")
+    above.set_title("The worst episode")
 
     totals = [("this episode", worst.rewards.cumsum(), _RETURN)]
     median = result.trajectories.get("median")
@@ -165,7 +165,7 @@ def _worst_episode(result: Evaluation) -> Figure:
         totals.insert(0, ("the median episode", median.rewards.cumsum(), "0.7"))
     _plot_by_step(below, totals)
     # A short episode would be squeezed into a corner by a long median.
-    below.set_xlim(_limits(np.array([0, max(len(worst.rewards) - 1, 1)])))
+    below.set_xlim(_limits(np.array([0, len(worst.rewards)])))
     below.set(xlabel="step", ylabel="reward so far")
     below.legend(loc="best", fontsize="small")
     return figure
@@ -173,11 +173,12 @@ def _worst_episode(result: Evaluation) -> Figure:
 
 def _mark_setbacks(above: Axes, below: Axes, result: Evaluation) -> None:
     setbacks = sorted(setbacks_of_worst(result))
-    if not setbacks:
+    values = result.trajectories["worst"].values
+    if values is None or not setbacks:
         return
-    steps = [setback.step for setback in setbacks]
-    values = [setback.before for setback in setbacks]
-    label = f"fell most at {', '.join(map(str, steps))}"
-    above.plot(steps, values, "v", color=_SETBACK, label=label, zorder=3)
-    for axes in (above, below):
-        axes.vlines(steps, 0, 1, transform=axes.get_xaxis_transform(), color=_SETBACK, linewidth=0.6, alpha=0.5)
+    steps = [setback.steepest for setback in setbacks]
+    label = f"fell most at {', '.join(map(str, setbacks))}"
+    above.plot(steps, values[steps], "v", color=_SETBACK, label=label, zorder=3)
+    for setback in setbacks:
+        for axes in (above, below):
+            axes.axvspan(setback.first, setback.last + 1, color=_SETBACK, alpha=0.15, linewidth=0.8)

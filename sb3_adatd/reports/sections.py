@@ -113,10 +113,7 @@ def _worst_episode(result: Evaluation, pictures: list[Picture]) -> list[Block]:
     if result.older_version:
         return [*blocks, lacking]
 
-    if episode.reset is None:
-        blocks.append(Paragraph("No known arguments of reset would play it again."))
-    else:
-        blocks += [Paragraph("These arguments of reset play it again:"), Code(repr(episode.reset))]
+    blocks += _replay(result, episode)
     blocks += gallery
     trajectory = result.trajectories.get("worst")
     if trajectory is not None:
@@ -138,17 +135,33 @@ def _story(result: Evaluation, place: int) -> str:
     return f"{story} The median reward of the {len(rewards):,} episodes is {median}, and the best is {best}."
 
 
+def _replay(result: Evaluation, episode: Episode) -> list[Block]:
+    if episode.reset is None:
+        return [Paragraph("No known arguments of reset would play it again.")]
+    if result.deterministic:
+        how = "These arguments of reset play it again:"
+    else:
+        how = (
+            "These arguments of reset give its start again. The policy sampled its actions, so to get the same "
+            'episode, step through trajectories["worst"].actions.'
+        )
+    return [Paragraph(how), Code(repr(episode.reset))]
+
+
 def _setbacks(result: Evaluation, worst: Trajectory) -> list[Block]:
     rows = []
     for setback in setbacks_of_worst(result):
-        step = setback.step
-        numbers = [rounded(x) for x in (setback.loss, setback.before, setback.after, worst.rewards[step])]
-        rows.append([str(step), *numbers, _shown(worst.actions[step]), _shown(_row(worst.observations, step))])
+        step = setback.steepest
+        seen = [_shown(worst.actions[step]), _shown(_row(worst.observations, step))]
+        rows.append([str(setback), rounded(setback.loss), str(step), rounded(worst.rewards[step]), *seen])
     if not rows:
         return []
-    head = ["Step", "Lost", "Value", "Next value", "Reward", "Action", "Observation"]
-    meaning = "The fitted value fell most at these steps. What was lost is value − (reward + γ · next value)."
-    return [Paragraph(meaning), Table(rows, head, numeric=range(5))]
+    head = ["Steps", "Lost", "Most at", "Reward", "Action", "Observation"]
+    meaning = (
+        "The fitted value fell most in these stretches. A step loses value − (reward + γ · next value). The reward, "
+        "action and observation are those of the step that lost most."
+    )
+    return [Paragraph(meaning), Table(rows, head, numeric=range(4), wide=[5])]
 
 
 def _row(observations: Any, step: int) -> Any:

@@ -16,16 +16,19 @@ _SMALLEST_FALL = 0.001
 
 class Setback(NamedTuple):
     """
-    :param step: its row in the trajectory
-    :param before: the fitted value of the state in which the agent acted
-    :param after: that of the state that followed, which is 0 at an end
-    :param loss: ``before - (reward + γ·after)``, so that a value that was merely paid out has not fallen
+    Steps in a row, each of which lost more than is usual in its episode.
+
+    :param first: a row of the trajectory, as are ``last`` and ``steepest``
+    :param loss: the sum over them of value − (reward + γ · next value). A value that was paid out is not lost
     """
 
-    step: int
-    before: float
-    after: float
+    first: int
+    last: int
+    steepest: int
     loss: float
+
+    def __str__(self) -> str:
+        return str(self.first) if self.first == self.last else f"{self.first}–{self.last}"
 
 
 def setbacks_of_worst(result: Evaluation) -> list[Setback]:
@@ -34,11 +37,18 @@ def setbacks_of_worst(result: Evaluation) -> list[Setback]:
     if worst.values is None or not np.isfinite(worst.values).all():
         return []
     terminated = worst.episode is not None and result.episodes[worst.episode].terminated
-    after = worst.values[1:]
+    next_values = worst.values[1:]
     if terminated or result.run.finite_horizon:  # past a time limit, the value was not kept
-        after = np.append(after, 0.0)
-    before = worst.values[: len(after)]
-    losses = before - (worst.rewards[: len(after)] + result.gamma * after)
-    smallest = _SMALLEST_FALL * abs(worst.values).max()
-    steps = [int(step) for step in np.argsort(-losses, kind="stable")[:_MOST_SETBACKS] if losses[step] > smallest]
-    return [Setback(step, float(before[step]), float(after[step]), float(losses[step])) for step in steps]
+        next_values = np.append(next_values, 0.0)
+    n = len(next_values)
+    if n == 0:
+        return []
+    losses = worst.values[:n] - (worst.rewards[:n] + result.gamma * next_values)
+
+    is_large = (losses >= losses.clip(min=0).mean()) & (losses > _SMALLEST_FALL * abs(worst.values).max())
+    edges = np.flatnonzero(np.diff(is_large, prepend=False, append=False))
+    setbacks = []
+    for start, stop in edges.reshape(-1, 2).tolist():
+        stretch = losses[start:stop]
+        setbacks.append(Setback(start, stop - 1, start + int(stretch.argmax()), float(stretch.sum())))
+    return sorted(setbacks, key=lambda setback: -setback.loss)[:_MOST_SETBACKS]

@@ -29,6 +29,8 @@ _STYLE = """
 .adatd-report th, .adatd-report td { padding: .25em 1em .25em 0; border-bottom: 1px solid #8884; text-align: left;
   vertical-align: top; overflow-wrap: break-word; max-width: 48rem; }
 .adatd-report td:first-child { white-space: pre-wrap; }
+.adatd-report td:nth-child(2):last-child { overflow-wrap: anywhere; min-width: 8em; }
+.adatd-report .adatd-wide { min-width: 22em; }
 .adatd-report .adatd-number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .adatd-report figure { margin: .6em 0; }
 .adatd-report img { max-width: 100%; height: auto; }

@@ -39,7 +39,7 @@ def trajectory(episode, rewards, values):
 
 def made_up(name="agent", timesteps=1000, **changes):
     """
-    In its worst episode, step 0 pays out what it expected, step 2 loses 6, and the last step loses 1.
+    In its worst episode, step 0 pays out what it expected, steps 2 and 3 lose 6 and 3, and step 4 loses 1.
 
     :param changes: fields of the ``Evaluation`` to replace
     """

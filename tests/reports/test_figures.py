@@ -6,7 +6,7 @@ from stable_baselines3 import PPO
 
 from sb3_adatd import evaluate
 from sb3_adatd.reports.setbacks import Setback, setbacks_of_worst
-from tests.reports.made_up import made_up, without_critic
+from tests.reports.made_up import made_up, trajectory, without_critic
 
 
 def lines_of(axes):
@@ -15,20 +15,27 @@ def lines_of(axes):
 
 def test_a_setback_is_a_fall_in_value_that_the_reward_does_not_account_for():
     """The value falls furthest at step 0, from 10 to 2, but that step pays 9 = 10 - 0.5 · 2."""
-    assert setbacks_of_worst(made_up()) == [Setback(2, 4, -4, 6), Setback(3, -4, -6, 3), Setback(4, -6, 0, 1)]
+    assert setbacks_of_worst(made_up()) == [Setback(first=2, last=3, steepest=2, loss=9)]
+
+
+def test_a_slide_counts_for_more_than_one_steeper_step():
+    result = made_up()
+    result.trajectories["worst"] = trajectory(1, rewards=[-7, 0, -5, -6, -5, 0, -4, 0, -3.5], values=[0] * 9)
+    assert setbacks_of_worst(result) == [Setback(2, 4, 3, 16), Setback(0, 0, 0, 7), Setback(6, 6, 6, 4)]
 
 
 def test_a_time_limit_is_no_setback_unless_it_ends_the_task():
     result = made_up()
+    result.trajectories["worst"] = trajectory(1, rewards=[1, 1, 1], values=[2, 2, 2])
     result.episodes[1] = dataclasses.replace(result.episodes[1], terminated=False)
-    assert [setback.step for setback in setbacks_of_worst(result)] == [2, 3]
+    assert setbacks_of_worst(result) == []
     result.run = dataclasses.replace(result.run, finite_horizon=True)
-    assert [setback.step for setback in setbacks_of_worst(result)] == [2, 3, 4]
+    assert setbacks_of_worst(result) == [Setback(2, 2, 2, 1)]
 
 
 def test_the_figure_of_the_worst_episode_marks_them():
     above, below = map(lines_of, made_up().plot()["worst_episode"].axes)
-    assert above["fell most at 2, 3, 4"].tolist() == [[2, 3, 4], [4, -4, -6]]
+    assert above["fell most at 2–3"].tolist() == [[2], [4]]
     assert above["fitted critic"][1].tolist() == [10, 2, 4, -4, -6]
     assert below["this episode"][1].tolist() == [9, 9, 9, 5, -2]
     assert below["the median episode"][1].tolist() == [4, 8, 12]
@@ -55,7 +62,7 @@ def test_both_critics_td_errors_are_counted_in_the_same_bins():
 
 @pytest.mark.parametrize(("env", "has_map"), [("MountainCar-v0", True), ("CartPole-v1", False)])
 def test_the_figures_show_the_steps_that_were_scored(env, has_map):
-    result = evaluate(PPO("MlpPolicy", env), n_steps=800, gamma=0.95, critic="fast", seed=0)
+    result = evaluate(PPO("MlpPolicy", env, gamma=0.95), n_steps=800, critic="fast", seed=0)
     figures = result.plot()
     assert ("value_map" in figures) == has_map
     assert len(figures["episode"].axes[0].lines) == 3

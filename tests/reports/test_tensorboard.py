@@ -5,15 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
+from sb3_adatd import PolicyEvaluator
 from sb3_adatd.reports.charts import Charts
 from sb3_adatd.reports.descriptions import METRICS
 from sb3_adatd.reports.tensorboard import summary_of, write_curve
 from sb3_adatd.scoring.samples import Measure
 from tests.reports.made_up import MARKUP, gif, made_up, without_critic
-from tests.toys import curve, events
+from tests.toys import Countdown, curve, events
 
 
 def by_tag(summary):
@@ -128,3 +130,12 @@ def test_a_point_with_no_critic_is_written_once():
     second.metrics["mean_reward"] = 11.0
     write_curve(Path("run"), [(first, {}), (second, {})])
     assert sorted(curve("run", "adatd/mean_reward")) == [(100, 10), (200, 10), (200, 11)]
+
+
+def test_two_evaluators_of_one_training_run_both_get_their_charts():
+    evaluators = [PolicyEvaluator(n_steps=100, critic=None, prefix=prefix, verbose=0) for prefix in ("earth", "moon")]
+    model = PPO("MlpPolicy", Countdown(), n_steps=8, batch_size=8, n_epochs=1, tensorboard_log="runs")
+    model.learn(8, evaluators).logger.close()
+    last = events(model.logger.dir).Tensors("custom_scalars__config__")[-1]
+    titles = [category.title for category in Layout.FromString(last.tensor_proto.string_val[0]).category]
+    assert titles[:3] == ["All evaluators", "earth", "moon"]

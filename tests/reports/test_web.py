@@ -61,7 +61,7 @@ def test_the_report_goes_from_the_findings_to_the_settings_and_needs_no_other_fi
         "episodes[1] earned -2 in 5 steps, and terminated.",
         "{'seed': 41}",
         "The worst episode, played again.",
-        "2 6 4 -4 0 0 [104, 105]",
+        "2–3 9 2 0 0 [104, 105]",
         "episode/fuel 2.5 info/cause crash",
         "Figures",
         "gamma 0.5",
@@ -78,6 +78,14 @@ def test_a_film_of_another_episode_is_not_called_the_worst():
     page = saved(without_critic(video=gif(), filmed="another"))
     assert "not the worst" in page.text
     assert "The worst episode, played again" not in page.text
+
+
+def test_a_reset_is_not_said_to_replay_an_episode_of_sampled_actions():
+    result = made_up()
+    assert "play it again" in result._repr_html_()
+    result.run = dataclasses.replace(result.run, deterministic=False)
+    assert "play it again" not in result._repr_html_()
+    assert "give its start again" in result._repr_html_()
 
 
 def test_names_and_info_values_stay_text():

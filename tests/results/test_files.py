@@ -157,9 +157,9 @@ def test_a_newer_or_damaged_file_gets_a_clear_error(result, change, cause):
 
 
 def test_a_history_survives_a_kill_in_mid_line(result):
-    History("log").append(result)
+    History("log").append(result, "run", "adatd")
     path = Path("log/adatd_history.jsonl")
     path.write_bytes(path.read_bytes() + path.read_bytes()[:90])
     assert len(read_history("log")) == 1
-    History("log").append(result)
+    History("log").append(result, "run", "adatd")
     assert [record["metrics"] for record in read_history("log")] == [result.metrics] * 2
