@@ -10,7 +10,6 @@ from stable_baselines3 import PPO
 
 import sb3_adatd
 from sb3_adatd.reports.tensorboard import summary_of
-from sb3_adatd.results.evaluation import record_of
 from scripts.make_reference import PAGE, reference
 
 ROOT = Path(__file__).parents[1]
@@ -57,7 +56,7 @@ def test_the_reference_lists_exactly_the_keys_that_are_logged():
     model = PPO("MlpPolicy", Scored(gym.make("MountainCar-v0")), gamma=0.9, seed=0)
     result = sb3_adatd.evaluate(model, critic="tile", n_eval_episodes=12, info_keywords=["key"], seed=0)
     logged, settings = text(PAGE).split("## Metrics")[1].replace("<key>", "key").split("## Settings")
-    tags = {value.tag for value in summary_of(record_of(result), True).value} - {"custom_scalars__config__"}
+    tags = {value.tag for value in summary_of(result, True).value} - {"custom_scalars__config__"}
     assert {f"adatd/{key}" for key in re.findall(r"^\| `(.*?)`", logged, re.MULTILINE)} == tags
     assert set(re.findall(r"^\| `(.*?)`", settings, re.MULTILINE)) == set(result.settings)
 

@@ -1,5 +1,7 @@
 """Small data sets and environments whose answers are known."""
 
+import sys
+
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
@@ -152,5 +154,7 @@ def sb3_rewards(model, env, n_episodes):
     return np.array(evaluate_policy(model, env, n_episodes, return_episode_rewards=True, warn=False)[0])
 
 
+#: For a ``SubprocVecEnv``. A fork starts at once, where there is one.
+START_METHOD = "fork" if sys.platform == "linux" else None
 #: The cheapest critic, for tests that are about something else.
 QUICK = {"kind": "tile", "n_passes": 1}

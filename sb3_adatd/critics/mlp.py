@@ -33,7 +33,16 @@ class MLPCritic(Critic):
     """
 
     #: What it needs to predict, without what it needs to go on learning.
-    saved_attributes = ("net_arch", "dtype", "coef_", "intercept_", "n_features_in_", "input_mean_", "input_scale_", "output_scale_")
+    saved_attributes = (
+        "net_arch",
+        "dtype",
+        "coef_",
+        "intercept_",
+        "n_features_in_",
+        "input_mean_",
+        "input_scale_",
+        "output_scale_",
+    )
     _work = Work(600_000, 8, 60)
 
     def __init__(

@@ -30,7 +30,20 @@ class DistanceBasis(FeatureMap, TransformerMixin, BaseEstimator):
     :param smoothing: how much less than fully the rough directions are whitened, so that they learn last
     """
 
-    saved_attributes = ("n_landmarks", "smoothing", "random_state", "n_features_in_", "feature_names_in_", "low_", "high_", "mean_", "metric_", "landmarks_", "centre_", "whitener_")
+    saved_attributes = (
+        "n_landmarks",
+        "smoothing",
+        "random_state",
+        "n_features_in_",
+        "feature_names_in_",
+        "low_",
+        "high_",
+        "mean_",
+        "metric_",
+        "landmarks_",
+        "centre_",
+        "whitener_",
+    )
 
     def __init__(self, n_landmarks: int = 512, smoothing: float = 3e-4, random_state: int | None = 0) -> None:
         self.n_landmarks = n_landmarks

@@ -29,7 +29,22 @@ class TileCoder(TransformerMixin, BaseEstimator):
     :param random_state: the seed of that choice
     """
 
-    saved_attributes = ("n_tilings", "n_tiles", "max_features", "max_dimensions", "random_state", "n_features_in_", "feature_names_in_", "low_", "span_", "columns_", "n_tiles_", "offsets_", "cells_per_tiling_", "hashed_")
+    saved_attributes = (
+        "n_tilings",
+        "n_tiles",
+        "max_features",
+        "max_dimensions",
+        "random_state",
+        "n_features_in_",
+        "feature_names_in_",
+        "low_",
+        "span_",
+        "columns_",
+        "n_tiles_",
+        "offsets_",
+        "cells_per_tiling_",
+        "hashed_",
+    )
 
     def __init__(
         self,

@@ -23,7 +23,19 @@ class TreeLeaves(FeatureMap, TransformerMixin, BaseEstimator):
     :ivar nodes_: a row for each node of each tree: its column, its two children, and its feature if it is a leaf
     """
 
-    saved_attributes = ("n_trees", "leaf_size", "n_rows", "random_state", "n_features_in_", "feature_names_in_", "low_", "scale_", "roots_", "nodes_", "thresholds_")
+    saved_attributes = (
+        "n_trees",
+        "leaf_size",
+        "n_rows",
+        "random_state",
+        "n_features_in_",
+        "feature_names_in_",
+        "low_",
+        "scale_",
+        "roots_",
+        "nodes_",
+        "thresholds_",
+    )
 
     def __init__(
         self, n_trees: int = 32, leaf_size: int = 3, n_rows: int = 12_000, random_state: int | None = 0

@@ -54,12 +54,12 @@ def test_the_window_holds_the_latest_raw_transitions(n_steps, take_every, normal
 
     data = experience.transitions
     reached = np.where(data.terminated, -1, data.next_obs[:, 0].round(2))
-    heard = np.column_stack([data.obs[:, 0].round(2), data.rewards, reached, experience.agent_values])
+    heard = np.column_stack([data.obs[:, 0].round(2), data.rewards, reached, experience.agent.values])
     expected = [
         (*row, value)
         for one, values in zip(env.envs, np.array(listener.values).T, strict=True)
         for row, value in list(zip(one.env.rows, values, strict=True))[-length:]
     ]
     np.testing.assert_allclose(sorted(map(tuple, heard)), sorted(expected), rtol=1e-6)
-    assert (experience.scores[:, 0] == 5 * experience.scores[:, 1]).all()
-    assert len(experience.scores) >= experience.from_start.sum() - 20
+    assert all(episode.reward == 5 * episode.length for episode in experience.episodes)
+    assert len(experience.episodes) >= experience.from_start.sum() - 20

@@ -1,11 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from sb3_adatd.experience import Experience
-from sb3_adatd.scoring.episodes import score_episodes
+from sb3_adatd import Episode
+from sb3_adatd.scoring.episode_scores import score_episodes
 from sb3_adatd.scoring.intervals import at_least, difference_interval, interval, with_control_variate
-from sb3_adatd.scoring.record import Findings
 
 
 def test_a_symmetric_sample_gets_students_interval():
@@ -76,7 +77,7 @@ def test_unpaired_differences_get_welchs_interval():
     ],
 )
 def test_a_suspect_interval_gets_one_line_and_an_ordinary_one_none(rewards, doubt):
-    found, scores = Findings(), np.column_stack([rewards, rewards])
-    score_episodes(found, Experience(None, None, scores, np.arange(len(rewards)), [], 0, 0), ())
-    assert [doubt in warning for warning in found.warnings] == [True] * bool(doubt)
+    episodes = [Episode(reward, 1) for reward in rewards]
+    found = score_episodes(SimpleNamespace(episodes=episodes, n_cut=0, n_steps=len(rewards), in_turn=False), None)
+    assert [doubt in str(finding) for finding in found.findings] == [True] * bool(doubt)
     assert ("mean_reward_at_least" in found.omitted) == (rewards[0] < 0)

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from sb3_adatd import InputError, PolicyEvaluator, evaluate
 from tests.simulators import homemade as h
-from tests.toys import QUICK, adder, sb3_rewards
+from tests.toys import QUICK, START_METHOD, adder, sb3_rewards
 
 KINDS = [
     *(h.Plain, h.OwnGenerator, h.SeededGenerator, h.GlobalGenerator, h.ModulesGenerator, h.Table, h.Rewinding),
@@ -66,7 +66,7 @@ def run(rng):
             "another": lambda: stack(DummyVecEnv(makers)),
             "bare": lambda: stack(DummyVecEnv(makers)) if stack is VecMonitor else DummyVecEnv(makers),
             "function": lambda: makers[0] if stack is not VecMonitor else lambda: stack(DummyVecEnv(makers)),
-            "workers": lambda: stack(SubprocVecEnv(makers, "fork")),
+            "workers": lambda: stack(SubprocVecEnv(makers, START_METHOD)),
             "opaque": lambda: stack(DummyVecEnv(makers) if wrap is WRAPPERS[5] else h.Opaque(DummyVecEnv(makers))),
         }
         result = evaluate(model, env := envs[way](), **options)
@@ -92,5 +92,5 @@ def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
         except InputError as error:
             refusals.append(str(error))
     print(f"{len(refusals)} of {N_EACH} refused")
-    assert all("Connected cannot be copied" in message and "eval_env" in message for message in refusals), refusals
+    assert all("Connection" in message and "eval_env" in message for message in refusals), refusals
     assert len(refusals) <= 2

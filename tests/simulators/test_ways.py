@@ -1,6 +1,6 @@
 import gc
 import logging
-import multiprocessing
+import os
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -17,39 +17,45 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 
 from sb3_adatd import InputError, PolicyEvaluator, evaluate
 from tests.simulators import homemade as h
-from tests.toys import QUICK, adder, sb3_rewards
+from tests.toys import QUICK, START_METHOD, adder, sb3_rewards
 
 quickly = partial(evaluate, critic=QUICK, n_steps=1600, deterministic=True, seed=0)
 FOR_ACTIONS = sum(40 - t for t in range(8)) / 100
 
 
 @pytest.mark.parametrize(
-    ("kind", "way", "paired", "reason"),
+    ("given", "options", "way", "paired"),
     [
-        (h.Plain, "many copies", True, "trials showed"),
-        (h.Locked, "many copies", True, "trials showed"),
-        (h.SeededGenerator, "many copies", True, "trials showed"),
-        (h.GlobalGenerator, "many copies", False, "trials showed"),
-        (h.ModulesGenerator, "one copy each", False, "its rewards"),
-        (h.OwnGenerator, "one copy each", False, "OwnGenerator.rng"),
-        (h.Table, "one copy each", False, "Table.day"),
-        (h.Rewinding, "one copy each", False, "seeded reset"),
-        (h.RewindingLate, "one copy each", False, "RewindingLate.day"),
-        (h.Maze, "one copy each", False, "Maze.prize"),
-        (h.Curriculum, "one copy each", False, "Curriculum.level"),
-        (h.OneSimulator, "as given", False, "share state"),
+        (lambda model: h.Plain(), {}, "as given", False),
+        (lambda model: model.get_env(), {}, "as given", False),
+        (lambda model: h.Plain, {}, "one copy each", False),
+        (lambda model: None, {}, "one copy each", False),
+        (lambda model: h.Plain(), {"n_envs": 8}, "as given", False),
+        (lambda model: h.Plain(), {"independent": True}, "many copies", True),
+        (lambda model: h.Plain, {"independent": True}, "many copies", True),
+        (lambda model: None, {"independent": True}, "many copies", True),
+        (lambda model: None, {"independent": True, "n_envs": 1}, "one copy each", True),
     ],
 )
-def test_the_settings_say_which_way_was_taken_and_why(kind, way, paired, reason):
-    model = adder(kind(), seed=None)
-    settings = quickly(model, model.get_env()).settings
+def test_the_settings_say_which_way_was_taken(given, options, way, paired):
+    model = adder(h.Plain(), seed=None)
+    settings = quickly(model, given(model), **options).settings
     assert (settings["way"], settings["paired"], settings["n_envs"] > 1) == (way, paired, way == "many copies")
+
+
+@pytest.mark.parametrize(
+    ("env", "way", "reason"),
+    [
+        (lambda: "CartPole-v1", "many copies", "stock"),
+        (lambda: make_vec_env("CartPole-v1", 2), "many copies", "stock"),
+        (lambda: Monitor(gym.make("CartPole-v1"), "log"), "as given", "logs"),
+        (lambda: gym.wrappers.TransformReward(gym.make("CartPole-v1"), lambda reward: reward), "as given", "own"),
+    ],
+)
+def test_only_a_stock_task_is_multiplied_unasked(ppo, env, way, reason):
+    settings = quickly(ppo, env(), n_steps=300).settings
+    assert settings["way"] == way
     assert reason in settings["way_reason"]
-
-
-def test_one_environment_can_be_asked_for():
-    settings = quickly(adder(h.Plain()), n_envs=1).settings
-    assert (settings["way"], settings["n_envs"]) == ("one copy each", 1)
 
 
 @pytest.mark.parametrize("kind", [h.OwnGenerator, h.ModulesGenerator, h.GlobalGenerator, h.Table])
@@ -65,15 +71,18 @@ def test_hidden_state_of_training_is_not_disturbed(kind, returned):
     assert rewards(True) == rewards(False)
 
 
-def test_a_simulator_that_all_copies_share_is_refused_before_training():
-    with pytest.raises(InputError, match=r"share state.*source='training'"):
-        adder(h.OneSimulator(), 0).learn(32, PolicyEvaluator())
+def test_a_simulator_that_is_one_to_a_process_is_evaluated_in_another():
+    model = adder(h.OneSimulator(), 0).learn(32, callback := PolicyEvaluator(eval_freq=5, n_steps=400, critic=None))
+    assert set(model.get_env().env_method("get_episode_lengths")[0]) == {8}
+    assert set(callback.last_evaluation.episode_lengths) == {8}
+    in_processes = quickly(model, h.OneSimulator, subprocesses=True, independent=True, n_envs=2, n_steps=200)
+    assert (set(in_processes.episode_lengths), in_processes.settings["n_envs"]) == ({8}, 2)
 
 
-@pytest.mark.parametrize("options", [{}, {"subprocesses": True, "n_envs": 4}])
+@pytest.mark.parametrize("options", [{}, {"subprocesses": True}])
 @pytest.mark.parametrize("kind", [h.OwnGenerator, h.GlobalGenerator, h.ModulesGenerator])
 def test_no_stream_of_luck_is_repeated(kind, options):
-    rewards = quickly(adder(make_vec_env(kind, 4), 0), **options).episode_rewards
+    rewards = quickly(adder(make_vec_env(kind, 2 if options else 4), 0), **options).episode_rewards
     assert len(set(rewards)) == len(rewards) > 150
 
 
@@ -87,7 +96,7 @@ def test_large_environments_are_copied_sparingly(env):
     model = adder(Large(), 0)
     gc.collect()
     tracemalloc.start()
-    quickly(model, env)
+    quickly(model, Large() if env is None else env, independent=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 2**27 < peak < 600 * 2**20
@@ -159,7 +168,7 @@ def test_a_function_for_a_simulator_that_runs_only_once_is_called_for_one():
         Path("licence").touch(exist_ok=False)
         return h.Plain()
 
-    assert "making a second one failed" in quickly(adder(h.Plain()), make).settings["way_reason"]
+    assert "making a second one failed" in quickly(adder(h.Plain()), make, independent=True).settings["way_reason"]
 
 
 def test_an_environment_that_logs_its_episodes_is_run_itself():
@@ -167,22 +176,22 @@ def test_an_environment_that_logs_its_episodes_is_run_itself():
     assert quickly(adder(h.Plain()), env).metrics["n_episodes"] == len(env.get_episode_rewards())
 
 
-@pytest.mark.parametrize("forks", [True, False])
-def test_an_id_that_the_script_registered_works_in_subprocesses(ppo, forks, monkeypatch):
-    monkeypatch.setattr("sb3_adatd.simulators.pools.can_fork", lambda: forks)
-    gym.register(name := f"Brief{forks}-v0", "gymnasium.envs.classic_control:CartPoleEnv", max_episode_steps=4)
+def test_an_id_that_the_script_registered_works_in_subprocesses(ppo):
+    gym.register(name := "Brief-v0", "gymnasium.envs.classic_control:CartPoleEnv", max_episode_steps=4)
     assert quickly(ppo, name, n_steps=40, n_envs=2, subprocesses=True).metrics["mean_reward"] == 4
 
 
 def test_an_environment_of_ones_own_that_trains_in_workers_is_evaluated_in_workers():
+    parent = os.getpid()
+
     class Telling(h.Plain):
         def bonus(self, action):
-            return 100.0 * (multiprocessing.parent_process() is not None)
+            return 100.0 * (os.getpid() != parent)
 
-    model = adder(env := SubprocVecEnv([Telling] * 2, "fork"))
+    model = adder(env := SubprocVecEnv([Telling] * 2, START_METHOD))
     result = quickly(model)
     env.close()
-    assert result.settings["way"] == "many copies", result.settings["way_reason"]
+    assert result.settings["way"] == "one copy each"
     assert result.metrics["mean_reward"] == pytest.approx(100 + FOR_ACTIONS)
 
 

@@ -12,9 +12,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from sb3_adatd import PolicyEvaluator, read_history
-from tests.toys import QUICK, Countdown, curve
+from tests.toys import QUICK, START_METHOD, Countdown, curve
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks on Linux alone")
 OPTIONS = {"eval_freq": 20, "n_steps": 100, "critic": QUICK, "background": True, "log_path": "log"}
 
 
@@ -23,7 +22,9 @@ def logged(folder="log"):
 
 
 @pytest.mark.parametrize("source", ["rollouts", "training"])
-@pytest.mark.parametrize("workers", [{}, {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}])
+@pytest.mark.parametrize(
+    "workers", [{}, {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": START_METHOD}}]
+)
 def test_each_result_is_that_of_its_snapshot(workers, source):
     before, env = set(multiprocessing.active_children()), VecNormalize(make_vec_env("CartPole-v1", 2, **workers))
     options = OPTIONS | {"source": source}
@@ -31,7 +32,8 @@ def test_each_result_is_that_of_its_snapshot(workers, source):
     PPO("MlpPolicy", env, n_steps=32, learning_rate=0.01, seed=0, tensorboard_log="runs").learn(128, callbacks)
     env.close()
     assert logged() == logged("here")
-    assert sorted(step for step, _ in curve("runs/PPO_1", "adatd/rmsbe")) == [40, 40, 80, 80, 120, 120, 128, 128]
+    for prefix in ("adatd", "adatd_2"):
+        assert [step for step, _ in curve("runs/PPO_1", f"{prefix}/rmsbe")] == [40, 80, 120, 128]
     assert set(multiprocessing.active_children()) <= before
 
 
@@ -40,7 +42,9 @@ def test_a_worker_that_dies_costs_only_its_own_result():
 
     class Fatal(Countdown):
         def step(self, action):
-            if os.getpid() != parent and not Path("died").exists():
+            if os.getpid() == parent:
+                Path("training").touch()
+            elif Path("training").exists() and not Path("died").exists():
                 Path("died").touch()
                 os._exit(1)
             return super().step(action)
@@ -58,19 +62,22 @@ def test_an_environment_that_cannot_be_sent_is_evaluated_here_with_the_reason():
 
 
 SCRIPT = """
-import os, sys, time
+import itertools, os, signal, sys, time
 from stable_baselines3 import PPO
 from sb3_adatd import PolicyEvaluator
 from tests.toys import Countdown
 
+signal.signal(signal.SIGINT, signal.default_int_handler)
 parent = os.getpid()
 
 class Stuck(Countdown):
+    n_taken = staticmethod(itertools.count(1).__next__)
+
     def step(self, action):
-        if os.getpid() != parent and os.path.getsize("log/adatd_history.jsonl"):
+        if os.getpid() != parent and os.path.exists("log") and os.path.getsize("log/adatd_history.jsonl"):
             open("stuck", "w").close()
             time.sleep(600)
-        if os.getpid() == parent and callback.n_calls == 41:
+        if os.getpid() == parent and self.n_taken() == 42:
             while not os.path.exists("stuck"):
                 time.sleep(0.01)
             print("stuck", flush=True)
@@ -83,7 +90,10 @@ PPO("MlpPolicy", Stuck(), n_steps=64).learn(64, callback)
 """
 
 
-@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGKILL], ids=["error", "ctrl-c", "killed"])
+CTRL_C = pytest.param("ctrl-c", marks=pytest.mark.skipif(os.name == "nt", reason="it would reach pytest too"))
+
+
+@pytest.mark.parametrize("ending", ["error", CTRL_C, "killed"])
 def test_however_a_script_with_no_guard_ends_no_process_stays_and_no_result_is_lost(ending):
     Path("train.py").write_text(SCRIPT)
     script = subprocess.Popen(
@@ -92,11 +102,12 @@ def test_however_a_script_with_no_guard_ends_no_process_stays_and_no_result_is_l
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    assert script.stdout.readline() == b"stuck\n"
-    if ending:
-        script.send_signal(ending)
+    assert script.stdout.readline().strip() == b"stuck"
+    if ending == "ctrl-c":
+        script.send_signal(signal.SIGINT)
+    elif ending == "killed":
+        script.kill()
     script.communicate(timeout=120)  # the pipes stay open while any worker lives
     assert script.returncode != 0
     assert [step for step, _ in logged()] == [20]
