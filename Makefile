@@ -4,14 +4,21 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 LOWEST ?= .venv-lowest
+SIMULATORS ?= .venv-simulators
 
-.PHONY: demo test test-lowest lint format reference wheel
+.PHONY: demo test test-quick test-simulators test-lowest lint format reference wheel
 
 demo: $(VENV)/.runtime
 	$(BIN)/sb3-adatd demo
 
 test: $(VENV)/.dev
 	$(BIN)/$(PYTEST)
+
+test-quick: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-simulators: $(SIMULATORS)/.installed
+	$(SIMULATORS)/bin/python scripts/check_simulators.py
 
 test-lowest: $(LOWEST)/.dev
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/$(PYTEST)
@@ -47,4 +54,11 @@ $(LOWEST)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)
 	$(PYTHON) scripts/lowest_versions.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	touch $@
+
+$(SIMULATORS)/.installed: pyproject.toml scripts/simulators/requirements.txt
+	$(PYTHON) -m venv $(SIMULATORS)
+	grep '^torch==' constraints.txt > $(SIMULATORS)/constraints.txt
+	$(SIMULATORS)/bin/pip install --quiet --constraint $(SIMULATORS)/constraints.txt --editable . \
+		--requirement scripts/simulators/requirements.txt
 	touch $@

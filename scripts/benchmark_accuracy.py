@@ -25,8 +25,9 @@ from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Normalize
 from sb3_adatd.envs import RandomMDP
-from sb3_adatd.evaluation import Plan
-from sb3_adatd.results.evaluation import as_evaluation
+from sb3_adatd.steps.analysing import analyse
+from sb3_adatd.steps.collecting import collect
+from sb3_adatd.steps.settings import Settings
 
 BUDGETS = (10_000, 50_000)
 
@@ -53,7 +54,7 @@ class Case:
         return as_agent(load_agent(self.path, self.env))
 
     def evaluate(self, agent: Agent, seed: int, **options: Any) -> Any:
-        return evaluate(agent, gamma=self.gamma, deterministic=self.deterministic, seed=seed, **options)
+        return evaluate(agent, gamma=self.gamma, deterministic=self.deterministic, seed=seed, diagnose=False, **options)
 
     def rmse(self, values: np.ndarray) -> float:
         return float(np.sqrt(np.mean((values - self.value) ** 2)))
@@ -100,17 +101,27 @@ def accuracy_row(case: Case, n_steps: int, n_seeds: int) -> dict[str, Any]:
     spread = float(case.value.std())
     varies = spread > 1e-3 * abs(case.value.mean())
     for seed in range(n_seeds):
-        plan = Plan("auto", n_steps, case.gamma, case.deterministic, seed)
-        data = (collected := plan.collect(agent, None)).experience.transitions
-        result = as_evaluation(record := plan.analyse(agent, collected, 0.0))
-        fast = as_evaluation(dataclasses.replace(plan, critic="fast").analyse(agent, collected, 0.0))
+        settings = Settings(
+            critic="auto",
+            n_steps=n_steps,
+            gamma=case.gamma,
+            deterministic=case.deterministic,
+            seed=seed,
+            diagnose=False,
+            plays_other_mode=False,
+        )
+        collected = collect(agent, None, settings)
+        data = collected.experience.transitions
+        result = analyse(agent, collected, settings, 0.0)
+        fast = analyse(agent, collected, dataclasses.replace(settings, critic="fast"), 0.0)
+        assert result.predictor is not None
         learners: dict[str, Any] = {"auto": result.predict, "fast": fast.predict}
         learners["AdaTD"], learners["LSTD"] = peers.adatd_and_lstd(data, case.gamma)
-        for name, peer in peers.peers(own_critic_of(record.critic[0])).items():
+        for name, peer in peers.peers(own_critic_of(result.predictor.encoder)).items():
             errors.setdefault(name, []).append(case.rmse(peers.fitted(peer, data, case.gamma)(case.obs)))
         for name, predict in learners.items():
             errors.setdefault(name, []).append(case.rmse(predict(case.obs)))
-        returns, m = record.samples["episode_values"], result.metrics
+        returns, m = result.samples.measures["value"].values, result.metrics
         if "value_low" in m and varies:
             widths.append(
                 (m["value_high"] - m["value_low"]) / (2 * stats.t.ppf(0.975, len(returns) - 1) * stats.sem(returns))
@@ -138,9 +149,9 @@ def own_critic_of(encoder: Encoder) -> Callable[[np.ndarray], np.ndarray] | None
 
 def episode_pool(path: Path, n_episodes: int) -> np.ndarray:
     torch.set_num_threads(1)
-    agent, cheap = load_agent(path), {"kind": "tile", "n_passes": 1}
+    agent = load_agent(path)
     results = (
-        evaluate(agent, critic=cheap, deterministic=True, n_eval_episodes=100, seed=k) for k in range(n_episodes // 100)
+        evaluate(agent, critic=None, deterministic=True, n_eval_episodes=100, seed=k) for k in range(n_episodes // 100)
     )
     return np.concatenate([np.asarray(result.episode_rewards) for result in results])
 
@@ -159,7 +170,7 @@ def rescaled_row(case: Case, n_seeds: int) -> dict[str, Any]:
             inner: Any = TransformReward(make(), lambda reward: reward_scale * float(reward))
             return TransformObservation(inner, lambda obs: obs * scale, space)
 
-        results = (case.evaluate(agent, seed, env=env) for seed in range(n_seeds))
+        results = (case.evaluate(agent, seed, env=env, independent=True) for seed in range(n_seeds))
         return float(np.median([case.rmse(result.predict(case.obs * scale) / reward_scale) for result in results]))
 
     usual = error(1, 1)
@@ -193,7 +204,7 @@ def mdp_coverage(n_seeds: int) -> dict[str, Any]:
     truths = {"value": exact.values.mean(), "mean_reward": reward}
     return coverage_row(
         "random MDP, exact",
-        lambda seed: evaluate(model, lambda: RandomMDP(episode_length=30), n_steps=3000, seed=seed),
+        lambda seed: evaluate(model, lambda: RandomMDP(episode_length=30), n_steps=3000, seed=seed, diagnose=False),
         truths,
         n_seeds,
     )

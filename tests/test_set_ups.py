@@ -16,7 +16,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 from sb3_adatd import Evaluation, InputError, PolicyEvaluator, evaluate, load_agent
-from tests.toys import Countdown, Echo, Goal, Masked
+from tests.toys import START_METHOD, Countdown, Echo, Goal, Masked
 
 ON = {"n_steps": 32, "batch_size": 32}
 OFF = {"learning_starts": 56, "batch_size": 8, "buffer_size": 100, "policy_kwargs": {"net_arch": [16]}}
@@ -90,7 +90,7 @@ def test_each_observation_space_is_valued_and_its_result_saved(name):
     np.testing.assert_allclose(heard.last_evaluation.predict(observations), make().values(0.8), atol=0.3)
     result.save("result")
     assert np.array_equal(Evaluation.load("result").predict(observations), result.predict(observations))
-    assert name != "image" or result._critic[0].width == 16
+    assert name != "image" or result.predictor.encoder.width == 16
 
 
 @pytest.mark.parametrize("space", [spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(3), spaces.Box(0, 0.1, (2, 2))])
@@ -137,7 +137,7 @@ def test_stacked_images_are_transposed_as_in_training():
 
 
 def test_a_subprocess_environment_is_rebuilt_with_its_wrappers_and_arguments():
-    env = SubprocVecEnv([lambda: TransformReward(Countdown(length=1, reward=3.0), lambda r: 2 * r)], "fork")
+    env = SubprocVecEnv([lambda: TransformReward(Countdown(length=1, reward=3.0), lambda r: 2 * r)], START_METHOD)
     callback = PolicyEvaluator(n_steps=50)
     sb3.PPO("MlpPolicy", env, **ON).learn(32, callback)
     env.close()

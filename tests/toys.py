@@ -135,6 +135,20 @@ gym.register("Countdown-v0", Countdown, disable_env_checker=True)
 gym.register("Echo-v0", Echo, disable_env_checker=True)
 
 
+class Controller:
+    """A hand-written agent, which has only ``predict``."""
+
+    def __init__(self, act):
+        self.act = act
+
+    def predict(self, observations, state=None, episode_start=None, deterministic=False):
+        return np.array([self.act(one) for one in observations]), None
+
+
+def codes(result):
+    return {finding.code: finding for finding in result.findings}
+
+
 def adder(env, steps=32, **options):
     """A PPO agent whose action is the sum of what it is shown. It has run for a while and learned nothing."""
     settings = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "learning_rate": 0.0, "seed": 0} | options

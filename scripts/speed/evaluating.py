@@ -1,19 +1,22 @@
 """Rollouts and whole evaluations, against SB3's and against longer ones."""
 
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_adatd import evaluate
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.view import PLAIN, Normalize
 from speed.bench import N_STEPS, Bench, Row, collect, rate, seconds
+from speed.homemade import Rover
 
 ENVS = ("CartPole-v1", "MountainCar-v0", "Acrobot-v1")
 
@@ -46,8 +49,9 @@ def rollouts(bench: Bench) -> Iterator[Row]:
 def _rollouts_of(bench: Bench, env: str) -> Iterator[Row]:
     agent = bench.agent(env)
     n_episodes = int(evaluate(agent, seed=0).metrics["n_episodes"])
-    whole, fast, one, alone, many, bare = bench.medians(
+    whole, undiagnosed, fast, one, alone, many, bare = bench.medians(
         rate(lambda: evaluate(agent, seed=0).metrics["n_steps"]),
+        rate(lambda: evaluate(agent, seed=0, diagnose=False).metrics["n_steps"]),
         rate(lambda: evaluate(agent, seed=0, critic="fast").metrics["n_steps"]),
         lambda: sb3_rate(agent, 1, n_episodes // 5),
         rate(lambda: len(collect(agent))),
@@ -56,12 +60,39 @@ def _rollouts_of(bench: Bench, env: str) -> Iterator[Row]:
     )
     what = f"`evaluate()` against `evaluate_policy` on 1 environment, {env}"
     yield what, f"{whole / one:.1f}×", f"{whole:,.0f} and {one:,.0f} steps/s; `critic='fast'` {fast / one:.1f}×"
+    yield f"What the diagnosis adds, {env}", f"{undiagnosed / whole - 1:+.0%}", f"{undiagnosed:,.0f} steps/s without"
     what = f"Rollouts against `evaluate_policy` on 64, {env}"
     yield (
         what,
         f"{alone / many:.2f}×",
         f"{alone:,.0f} and {many:,.0f} steps/s; bare `env.step` {bare:,.0f}",
     )
+
+
+def homemade(bench: Bench) -> Iterator[Row]:
+    """On an environment that is no stock task, which is played one episode at a time unless it is ``independent``."""
+    model = PPO("MlpPolicy", Rover(), seed=0).learn(10_000)
+
+    def sb3s_steps() -> float:
+        env = Monitor(Rover())
+        evaluate_policy(model, env, 200, deterministic=False)
+        return env.get_total_steps()
+
+    def steps(env: Any, **options: Any) -> Callable[[], float]:
+        return rate(lambda: evaluate(model, env, seed=0, **options).metrics["n_steps"])
+
+    evaluate(model, n_steps=1000)  # the evaluation process is started once, and used again
+    theirs, given, copied, many, undiagnosed = bench.medians(
+        rate(sb3s_steps),
+        steps(Rover()),
+        steps(None),
+        steps(Rover(), independent=True),
+        steps(Rover(), independent=True, diagnose=False),
+    )
+    for what, ours in (("as given", given), ("a copy of training's", copied), ("`independent=True`", many)):
+        detail = f"{ours:,.0f} and {theirs:,.0f} steps/s"
+        yield f"`evaluate()` against `evaluate_policy`, home-made, {what}", f"{ours / theirs:.1f}×", detail
+    yield "What the diagnosis adds to the last", f"{undiagnosed / many - 1:+.0%}", f"{undiagnosed:,.0f} steps/s without"
 
 
 def scaling(bench: Bench) -> Iterator[Row]:

@@ -17,9 +17,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from sb3_adatd import PolicyEvaluator, evaluate, read_history
-from sb3_adatd.agents.agent import as_agent
-from sb3_adatd.evaluation import Plan
 from speed.bench import Bench, Row, seconds
+from speed.homemade import Rover
 
 
 class Slow(gym.Wrapper):
@@ -47,6 +46,7 @@ class Run(NamedTuple):
     settings: dict[str, Any]
     options: dict[str, Any]
     workers: bool = False
+    n_calls: int = 1
 
 
 _LANDER = {"n_steps": 1024, "n_epochs": 4}
@@ -60,6 +60,10 @@ RUNS = [
     Run("PPO on MiniGrid-DoorKey-5x5, flattened, 8 envs, 60k", PPO, _door_key, 8, 60_000, {"n_steps": 128}, {}),
     Run("LunarLander for 600k, `background=True`", PPO, "LunarLander-v3", 16, 600_000, _LANDER, {"background": True}),
     Run('CartPole as above, `source="training"`', PPO, "CartPole-v1", 1, 100_000, {}, {"source": "training"}),
+    Run("PPO's defaults on a home-made environment, 100k", PPO, Rover, 1, 100_000, {}, {}),
+    Run("the same with `background=True`", PPO, Rover, 1, 100_000, {}, {"background": True}),
+    Run("PPO's defaults on CartPole, 20k", PPO, "CartPole-v1", 1, 20_000, {}, {}),
+    Run("the same for 100k in calls of `learn(2048)`", PPO, "CartPole-v1", 1, 2048, {}, {}, n_calls=50),
 ]
 
 
@@ -93,13 +97,13 @@ def _measure(run: Run, folder: Path) -> Row:
     except (ImportError, gym.error.Error) as error:
         return run.what, "skipped", str(error)
     timed = Timed([PolicyEvaluator(log_path=folder, **run.options)])
-    rest = seconds(lambda: model.learn(run.timesteps, timed)) - timed.spent
+    whole = seconds(lambda: [model.learn(run.timesteps, timed, reset_num_timesteps=False) for _ in range(run.n_calls)])
+    rest = whole - timed.spent
     history = [record["metrics"] for record in read_history(folder)]
     n_steps = sum(metrics["n_steps"] for metrics in history)
 
     # Both on the final policy. Every step that EvalCallback takes counts for it, also in episodes that it drops.
-    plan = Plan("fast", 10_000, None, None, 0, refit=False)
-    full = seconds(lambda: plan.run(as_agent(model, is_learning=True), None))
+    full = seconds(lambda: evaluate(model, n_steps=10_000, diagnose=False))
     other = EvalCallback(env := make(), n_eval_episodes=2 * run.n_envs + 3, eval_freq=1, deterministic=False, verbose=0)
     other.init_callback(model)
     per_step = seconds(other.on_step) / sum(env.env_method("get_total_steps"))

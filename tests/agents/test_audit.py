@@ -102,4 +102,6 @@ def test_the_agents_critic_is_the_feature_that_its_networks_compute(algo):
     else:
         q = policy.critic(shown, policy._predict(shown, True))
         expected = (q.mean(2) if algo is TQC else torch.cat(q, 1)).amin(1)
-    np.testing.assert_allclose(Evaluation.load("result")._critic[0].extend(states)[:, -1], expected.detach(), atol=1e-5)
+    np.testing.assert_allclose(
+        Evaluation.load("result").predictor.encoder.extend(states)[:, -1], expected.detach(), atol=1e-5
+    )

@@ -1,0 +1,1 @@
+"""Real simulators, each built as its own manual builds it for SB3."""

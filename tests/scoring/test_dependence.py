@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from gymnasium import spaces
+from scipy import stats
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from sb3_adatd import evaluate
+from tests.simulators.homemade import Opaque
+from tests.toys import Controller, Countdown, Endless, codes
+
+IDLE = Controller(lambda obs: 0)
+
+
+class Market(Endless):
+    """It shows the last three returns of a series of noise, and pays the next."""
+
+    observation_space = spaces.Box(-9, 9, (3,))
+
+    def __init__(self, is_replayed):
+        self.is_replayed = is_replayed
+
+    def reset(self, **kwargs):
+        super().reset(**kwargs)
+        self.series = (np.random.default_rng(0) if self.is_replayed else self.np_random).normal(size=210)
+        return self.series[:3], {}
+
+    def step(self, action):
+        self.t += 1
+        return self.series[self.t : self.t + 3], self.series[self.t + 2], self.t == 200, False, {}
+
+
+@pytest.mark.parametrize("is_replayed", [False, True])
+def test_a_series_that_is_replayed_is_not_called_new(is_replayed):
+    result = evaluate(IDLE, Market(is_replayed), n_eval_episodes=8, gamma=0.8, critic="trees", seed=0)
+    assert ("replayed-data" in codes(result)) == ("explained_variance" in result.omitted) == is_replayed
+
+
+class Teams(Opaque):
+    def __init__(self, size):
+        super().__init__(DummyVecEnv([lambda: Countdown(length=1)] * 12))
+        self.size, self.rng = size, np.random.default_rng(0)
+
+    def step_wait(self):
+        obs, _, dones, infos = self.venv.step_wait()
+        return obs, np.repeat(self.rng.normal(size=12 // self.size), self.size), dones, infos
+
+
+@pytest.mark.parametrize("size", [1, 3, 12])
+def test_an_interval_counts_a_team_as_one(size):
+    result = evaluate(IDLE, Teams(size), n_eval_episodes=600, critic=None)
+    games = result.episode_rewards[::size]
+    expected = np.ptp(stats.t.interval(0.95, len(games) - 1, scale=stats.sem(games)))
+    assert result.metrics["mean_reward_high"] - result.metrics["mean_reward_low"] == pytest.approx(expected, rel=0.05)
