@@ -15,9 +15,10 @@ from sb3_adatd.findings import caution
 from sb3_adatd.loading import paths
 from sb3_adatd.loading.contact_forces import as_trained
 from sb3_adatd.loading.saved_model import SavedModel
-from sb3_adatd.loading.statistics import find_statistics, read_statistics
+from sb3_adatd.loading.statistics import MissingStatisticsError, find_statistics, read_statistics
 from sb3_adatd.loading.wrappers import named_by_user
 from sb3_adatd.loading.zoo import ZooRun, run_of
+from sb3_adatd.simulators.functions import FunctionRecipe, names_function
 from sb3_adatd.simulators.registry import Recipe, check_id, import_modules, successor, wrapped
 
 
@@ -38,17 +39,19 @@ def load_agent(
     Load a saved agent for ``evaluate``. No code from the files is run, unless ``trust`` says so.
 
     :param path: a zip with or without its suffix, or an RL Zoo run folder
-    :param env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one. An id keeps the arguments
-        and wrappers of an RL Zoo run; the other forms are taken as they are
+    :param env: an id, a ``gym.Env``, a ``VecEnv``, or a function that makes one, which may be named as
+        ``"module:function"``. An id keeps the arguments and wrappers of an RL Zoo run; the other forms are taken as
+        they are
     :param algo: the algorithm that you expect. It is read from the file, and a mismatch is an error
     :param vecnormalize: the normalisation statistics, where they are not found beside the model
     :param trust: allow classes and wrappers that are not on the allow-list
-    :param env_kwargs: arguments for the environment, on top of those of an RL Zoo run
+    :param env_kwargs: arguments for an id, on top of those of an RL Zoo run, or for ``"module:function"``
     :param imports: modules that register environments
     :param frame_stack: the ``n_stack`` of ``VecFrameStack``, for an agent that RL Zoo did not train
     :param device: where the policy runs
     :param wrappers: the gym wrappers of training, innermost first, which a plain zip does not record. Each is a
-        class or its name, alone or in a pair with a dict of its arguments
+        class or its name, alone or in a pair with a dict of its arguments. ``"Monitor"`` among them says where
+        episode rewards are counted
     """
     imports = [imports] if isinstance(imports, str) else list(imports)
     import_modules(imports)
@@ -60,14 +63,19 @@ def load_agent(
     zoo = run_of(saved.path, name, saved.plain_settings, trust, agent.findings)
     if frame_stack is not None:
         check_count("frame_stack", frame_stack)
+    env_kwargs = dict(env_kwargs or {})
+    if isinstance(env, str) and names_function(env):
+        env = FunctionRecipe(env, env_kwargs, agent.wrappers, imports)
+    is_env_given = env is not None and not isinstance(env, str)
 
     if (note := saved.note) is not None:
         agent.view, agent.normalisers = note.view, note.normalisers
     if note is None or vecnormalize is not None:
         normalize = _statistics(agent, saved.path, attributes, zoo, vecnormalize, env, trust)
-        depth = frame_stack or (zoo and zoo.frame_stack()) or agent.view.depth
+        depth = frame_stack or (zoo and zoo.frame_stack(is_env_given)) or agent.view.depth
         agent.view = View([*([normalize] if normalize else []), *([Stack(depth, {})] if depth > 1 else [])])
-    env = _environment(agent, attributes, env, dict(env_kwargs or {}), imports, zoo, trust)
+    if not isinstance(env, FunctionRecipe):
+        env = _environment(agent, attributes, env, env_kwargs, imports, zoo, trust)
     return LoadedAgent(name, policy, agent.gamma, agent.num_timesteps, env, agent.name, agent)
 
 
@@ -82,7 +90,13 @@ def _statistics(
     wrapper = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
     if wrapper and not (normalize := Normalize.of(wrapper)).is_blank:
         return normalize
-    return find_statistics(agent, model, attributes, zoo, trust)
+    try:
+        return find_statistics(agent, model, attributes, zoo, trust)
+    except MissingStatisticsError:
+        if not isinstance(env, FunctionRecipe):
+            raise
+    agent.needs_statistics = True  # the function may load them itself, which shows when it is called
+    return None
 
 
 def _environment(
@@ -96,7 +110,7 @@ def _environment(
 ) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
-            raise InputError("env_kwargs go with an environment id. Give them to your own environment yourself.")
+            raise InputError("env_kwargs go with an id or with 'module:function'. Give them to your own environment yourself.")
         if agent.wrappers and isinstance(env, VecEnv):
             raise InputError("wrappers cannot be put inside a VecEnv. Wrap its environments yourself.")
         if agent.wrappers and callable(env):

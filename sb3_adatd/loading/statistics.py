@@ -17,6 +17,10 @@ from sb3_adatd.loading.unpickling import unpickle
 from sb3_adatd.loading.zoo import ZooRun
 
 
+class MissingStatisticsError(InputError):
+    """A model was trained with statistics, and none lie beside it."""
+
+
 def find_statistics(
     agent: Agent, model: Path, attributes: dict[str, Any], zoo: ZooRun | None, trust: bool
 ) -> Normalize | None:
@@ -37,7 +41,7 @@ def find_statistics(
         return None
     if not files:
         if needed or in_series:
-            raise InputError(
+            raise MissingStatisticsError(
                 f"{model} was trained with VecNormalize, but its statistics (such as vecnormalize.pkl) are missing. "
                 "Without them the policy would act on the wrong numbers. Pass --vecnormalize FILE "
                 "(vecnormalize= in Python)."

@@ -87,10 +87,10 @@ _RECORDED = (
 class UntrustedError(InputError):
     """A file asks for code that is not on the allow-list."""
 
-    def __init__(self, name: str, where: str) -> None:
+    def __init__(self, name: str, where: str, other_cure: str = "") -> None:
         super().__init__(
             f"{where} names {name}, which is not on the list of what is safe to load. If you trust the "
-            "file's author, pass --trust (trust=True in Python): that runs code from the file."
+            f"file's author, pass --trust (trust=True in Python): that runs code from the file. {other_cure}".rstrip()
         )
         self.name = name
 

@@ -15,6 +15,7 @@ from sb3_adatd.loading import paths
 from sb3_adatd.loading.saved_model import same_algo
 from sb3_adatd.loading.unpickling import UntrustedError, import_class
 from sb3_adatd.loading.wrappers import KNOWN
+from sb3_adatd.simulators.registry import OWN_FUNCTION
 
 _RARE_SEED = 20_000
 _VEC_ENV = "stable_baselines3.common.vec_env"
@@ -173,18 +174,19 @@ class ZooRun:
             elif self._trust:
                 found.append((import_class(name, is_users=True), kwargs))
             else:
-                raise UntrustedError(f"the wrapper {name}", str(self.folder / "config.yml"))
+                raise UntrustedError(f"the wrapper {name}", str(self.folder / "config.yml"), f"Or {OWN_FUNCTION}.")
         return found
 
-    def frame_stack(self) -> int | None:
+    def frame_stack(self, is_env_given: bool) -> int | None:
+        """:param is_env_given: the user builds the environment, and with it the wrappers that are not known here"""
         depths = [self._config["frame_stack"]] if self._config.get("frame_stack") is not None else []
         for name, kwargs in self._entries("vec_env_wrapper"):
             if name in _VEC_FRAME_STACK and not depths and kwargs.keys() == {"n_stack"}:
                 depths.append(kwargs["n_stack"])
-            elif name not in _VEC_MONITOR:
+            elif name not in _VEC_MONITOR and not is_env_given:
                 raise InputError(
                     f"{self.folder / 'config.yml'} names the vec_env_wrapper {name}, which cannot be rebuilt. "
-                    "Load the model and its VecEnv yourself, and call evaluate(model, venv)."
+                    f"To apply it, {OWN_FUNCTION}."
                 )
         for depth in depths:
             check_count(f"frame_stack in {self.folder / 'config.yml'}", depth)

@@ -14,13 +14,14 @@ from sb3_adatd.agents.view import PLAIN, Normalize, Stack, Transpose, View, part
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.simulators.normalisers import Statistics
+from sb3_adatd.simulators.registry import OWN_FUNCTION
 
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
 _ONE_RESET = 1.5
 
 _AS_TRAINED = (
     "Use the environment that it was trained on, with its arguments and wrappers (in the command, --env-kwargs and "
-    "--wrapper, or --env module:function to call your own function that builds it)."
+    f"--wrapper), or {OWN_FUNCTION}."
 )
 
 
@@ -51,7 +52,8 @@ def merge_views(agent: Agent, given: View) -> tuple[View, list[Finding]]:
         cause = ": a new VecNormalize has seen nothing" if used else ""
         raise InputError(
             f"This model was trained under VecNormalize, but its statistics are not here{cause}. "
-            "Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...)."
+            "Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...), which in the command "
+            "is --vecnormalize FILE."
         )
     return View(steps), findings
 
@@ -171,7 +173,7 @@ def _compare_bounds(view: View, wanted: dict[str, Any], raw: dict[str, Any]) -> 
         if is_image_space(own) != is_image_space(part):
             raise InputError(
                 f"The observation spaces do not match: the agent takes {_brief(own, True)}, but the environment gives "
-                f"{_brief(part, True)}. Scale its images as in training."
+                f"{_brief(part, True)}. Scale its images as in training. {_AS_TRAINED}"
             )
         if np.isinf([own.low, own.high]).all() and part.is_bounded():
             message = (
@@ -207,10 +209,10 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> st
         ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
         if theirs == (210, 160, 3) and ours[1:] == (84, 84):
             stack = f" --frame-stack {ours[0]}" if ours[0] > 1 else ""
-            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}."
+            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}. For other wrappers, {OWN_FUNCTION}."
         depth, rest = divmod(math.prod(ours), math.prod(theirs))
         if len(ours) == len(theirs) and not rest and depth != view.depth and (len(ours) == 1 or ours[1:] == theirs[:2]):
-            return f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment."
+            return f"If it was trained on stacked frames, pass --frame-stack {depth}. If not: {_AS_TRAINED}"
     return _AS_TRAINED
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -32,6 +33,9 @@ _PACKAGES = {
 }
 _ENGINES = {"box2d": "box2d pygame-ce", "mujoco": '"gymnasium[mujoco]"'}
 _N_CONTACT_FORCES = 84
+
+#: The cure wherever an environment cannot be rebuilt from an id and the names of wrappers.
+OWN_FUNCTION = "build the environment in a function of your own, and pass --env module:function (env= in Python)"
 
 
 @dataclass
@@ -88,11 +92,13 @@ def wrapped(env: gym.Env, wrappers: Sequence[Wrapping]) -> gym.Env:
         except Exception as error:
             env.close()
             lacks_opencv = isinstance(error, AssertionError | gym.error.DependencyNotInstalled) and not find_spec("cv2")
-            cure = " If it needs OpenCV, run `pip install opencv-python-headless`." if lacks_opencv else ""
-            raise InputError(f"The wrapper {name} could not be applied: {error}{cure}") from error
+            cure = f"If it needs arguments, {OWN_FUNCTION}."
+            if lacks_opencv:
+                cure = f"If it needs OpenCV, run `pip install opencv-python-headless`. {cure}"
+            raise InputError(f"The wrapper {name} could not be applied: {str(error).rstrip('.')}. {cure}") from error
         if not isinstance(env, gym.Env):
             inner.close()
-            raise InputError(f"{name} is no wrapper of a Gymnasium environment.")
+            raise InputError(f"{name} is no wrapper of a Gymnasium environment. If it wraps a VecEnv, {OWN_FUNCTION}.")
     return env
 
 
@@ -127,12 +133,25 @@ def import_installed(name: str) -> Any:
 
 def import_modules(names: Sequence[str]) -> None:
     for name in names:
-        try:
-            importlib.import_module(name)
-        except ImportError as error:
-            is_file = name.endswith(".py") or "/" in name
-            cure = "Give its name with no folder or .py" if is_file else "Install it, or add it to PYTHONPATH"
-            raise InputError(f"Cannot import {name!r}: {error}. {cure}.") from error
+        import_module(name)
+
+
+def import_module(name: str) -> ModuleType:
+    """Import a module that the user has named."""
+    as_module = "Give its name with no folder or .py, as in an import statement"
+    if not name or name.startswith("."):
+        raise InputError(f"Cannot import {name!r}. {as_module}.")
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        is_file = name.endswith(".py") or "/" in name or "\\" in name
+        cure = as_module if is_file else "Install it, or add it to PYTHONPATH"
+        raise InputError(f"Cannot import {name!r}: {error}. {cure}.") from error
+
+
+def is_registered(env_id: str) -> bool:
+    """Whether Gymnasium has this id, or versions of it."""
+    return env_id in gym.registry or bool(_versions(env_id))
 
 
 def successor(env_id: str) -> str | None:
@@ -160,7 +179,7 @@ def check_id(env_id: str) -> None:
     cure = f"Gymnasium has {', '.join(ids)}." if ids else "Check its spelling."
     raise InputError(
         f"Unknown environment {env_id!r}. {cure} If a package registers it, "
-        "pass --import MODULE (in Python, import the module first)."
+        f"pass --import MODULE (in Python, import the module first). If it has no id, {OWN_FUNCTION}."
     )
 
 
@@ -214,4 +233,5 @@ def _make(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
         raise InputError(f"{env_id} needs a package that is not installed. {cure}") from error
     except Exception as error:
         given = f" with {kwargs}" if kwargs else ""
-        raise InputError(f"{env_id} could not be made{given}: {error}") from error
+        cure = f"If it needs more than plain arguments, {OWN_FUNCTION}."
+        raise InputError(f"{env_id} could not be made{given}: {str(error).rstrip('.')}. {cure}") from error

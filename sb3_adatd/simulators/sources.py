@@ -17,6 +17,7 @@ from sb3_adatd.copying.parcels import Parcel
 from sb3_adatd.copying.references import globals_of, held_by, held_parts
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
+from sb3_adatd.simulators.functions import FunctionRecipe, names_function
 from sb3_adatd.simulators.layers import layers_of, local_members, vec_layers_of
 from sb3_adatd.simulators.registry import Recipe
 from sb3_adatd.simulators.traits import Traits, traits_of
@@ -47,6 +48,8 @@ def chosen_env(agent: Agent, env: Any) -> Any:
     if env is None:
         raise InputError("No environment to evaluate in. Pass one: --env ID, or env= in Python.")
     if isinstance(env, str):
+        if names_function(env):
+            return FunctionRecipe(env, wrappers=agent.wrappers)
         if isinstance(agent.env, Recipe):
             return dataclasses.replace(agent.env, env_id=env, findings=())
         return Recipe(env, wrappers=agent.wrappers)
@@ -88,12 +91,13 @@ def findings_of(make: Any) -> list[Finding]:
 
 def made_by(make: Callable[[], Any]) -> tuple[Any, bool]:
     """Call a user's function. Return the environment, and whether it is a new one, and so ours to close."""
-    existing = {id(one): one for one in held_by(make, *_named_by(make))}
+    function = make.function if isinstance(make, FunctionRecipe) else make
+    existing = {id(one): one for one in held_by(make, function, *_named_by(function))}
     env = make()
     if not is_environment(env):
         raise InputError(f"The function given as env must return a gymnasium.Env, not a {type(env).__name__}.")
-    kept = existing | {id(one): one for one in _named_by(make)}  # it may have put the first that it made aside
-    is_kept = hasattr(make, "cache_info") or any(id(core) in kept for core in [env, *_cores(env)])
+    kept = existing | {id(one): one for one in _named_by(function)}  # it may have put the first that it made aside
+    is_kept = hasattr(function, "cache_info") or any(id(core) in kept for core in [env, *_cores(env)])
     return env, not is_kept
 
 
