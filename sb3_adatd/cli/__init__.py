@@ -22,9 +22,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             from sb3_adatd.cli.comparing import run_comparison
 
             return run_comparison(args)
-        from sb3_adatd.cli.batch import run_batch
+        if args.command == "curves":
+            from sb3_adatd.cli.comparing import run_curves
 
-        return run_batch(args)
+            return run_curves(args)
+        from sb3_adatd.cli.batch import run_batch
+        from sb3_adatd.cli.streams import divert_at_exit
+
+        status = run_batch(args)
+        if argv is None:  # and so the process is the command's own
+            divert_at_exit()
+        return status
     except InputError as error:
         print(f"sb3-adatd: error: {error}", file=sys.stderr)
         return 2

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from sb3_adatd._version import __version__
 
-_MEASURES = ("mean_reward", "value", "success_rate")
+_MEASURES = "mean_reward (the default), success_rate, value, mean_ep_length or info/KEY"
+_LOWEST = "put min: before it where lower is better"
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -13,9 +14,17 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sb3-adatd", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    for name, add_arguments, about in (
+        ("evaluate", _for_evaluate, "evaluate saved agents, and rank them if there are several"),
+        ("compare", _for_compare, "rank the results that evaluate --output saved, with no simulator"),
+        ("curves", _for_curves, "draw each method's learning curve over its training runs, from the callback's logs"),
+        ("demo", _for_demo, "train a small agent with the callback, save it, and evaluate the file"),
+    ):
+        add_arguments(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
+    return parser
 
-    about = "evaluate saved agents, and rank them if there are several"
-    evaluate = commands.add_parser("evaluate", help=about, description=about, allow_abbrev=False)
+
+def _for_evaluate(evaluate: argparse.ArgumentParser) -> None:
     evaluate.add_argument(
         "paths",
         nargs="+",
@@ -23,15 +32,35 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="a model's zip, an RL Zoo run, or a folder with models in it or beneath it",
     )
+    _for_loading(evaluate)
+    _for_the_evaluation(evaluate)
+    _for_output(evaluate)
+    _for_speed(evaluate)
+
+
+def _for_loading(evaluate: argparse.ArgumentParser) -> None:
     add = evaluate.add_argument_group("the agent and its environment").add_argument
-    add("--env", metavar="ID", help="the Gymnasium id; an RL Zoo run names its own")
+    add(
+        "--env",
+        metavar="ID",
+        help="a Gymnasium id, or module:function for a function of yours that returns a gym.Env or a VecEnv; "
+        "an RL Zoo run names its own",
+    )
     add(
         "--env-kwargs",
         nargs="+",
         action="extend",
         default=[],
         metavar="KEY=VALUE",
-        help="arguments for the environment; each value is read as YAML",
+        help="arguments for the environment or the function; each value is read as YAML",
+    )
+    add(
+        "--sweep",
+        dest="sweeps",
+        action="append",
+        default=[],
+        metavar="KEY=V1,V2,...",
+        help="evaluate each agent at each of these values of an argument; several sweeps give every combination",
     )
     add(
         "--import",
@@ -67,16 +96,31 @@ def make_parser() -> argparse.ArgumentParser:
         "--trust", action="store_true", help="load classes that are not known to be safe, which runs code from the file"
     )
 
+
+def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
     group = evaluate.add_argument_group("the evaluation")
     add = group.add_argument
     add(
         "--critic",
-        choices=("auto", "fast", "tile", "trees", "rbf", "mlp"),
+        choices=("auto", "fast", "tile", "trees", "rbf", "mlp", "none"),
         default="auto",
-        help="the kind of critic that learns the value of each state (default: auto)",
+        help="the kind of critic that learns the value of each state; none measures rewards only (default: auto)",
     )
-    add("--n-steps", type=int, default=50_000, metavar="N", help="environment steps for each agent (default: 50000)")
+    add(
+        "--n-steps",
+        type=int,
+        metavar="N",
+        help="environment steps for each agent (default: 50000, or more where that is needed to finish an episode)",
+    )
     add("--n-eval-episodes", type=int, metavar="N", help="exactly so many episodes, however many steps they take")
+    add(
+        "--precision",
+        type=float,
+        metavar="X",
+        help="play until the confidence interval on the mean reward is within X of it, or the steps run out",
+    )
+    add("--finite-horizon", action="store_true", help="a time limit is the end of the task, so nothing follows it")
+    add("--no-diagnose", dest="diagnose", action="store_false", help="do not look for common mistakes")
     add(
         "--info-keywords",
         nargs="+",
@@ -110,9 +154,13 @@ def make_parser() -> argparse.ArgumentParser:
         help="sample the policy's actions (default for the other algorithms)",
     )
 
+
+def _for_output(evaluate: argparse.ArgumentParser) -> None:
     add = evaluate.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print one line of JSON for each agent, and nothing else")
-    add("--rank-by", choices=_MEASURES, default=_MEASURES[0], help="what orders several agents (default: mean_reward)")
+    add("--json", action="store_true", help="print one line of JSON for each agent and scenario, and nothing else")
+    add("--rank-by", default="mean_reward", metavar="KEY", help=f"what orders several agents: {_MEASURES}; {_LOWEST}")
+    add("--report", type=_path, metavar="FILE", help="write one HTML page, which for several opens with their ranking")
+    add("--video", action="store_true", help="film an episode as a GIF, the worst if it can be played again")
     add(
         "--output",
         type=_path,
@@ -126,7 +174,14 @@ def make_parser() -> argparse.ArgumentParser:
         help="log each agent's numbers at its timestep, so that checkpoints form a curve",
     )
 
+
+def _for_speed(evaluate: argparse.ArgumentParser) -> None:
     add = evaluate.add_argument_group("speed").add_argument
+    add(
+        "--independent",
+        action="store_true",
+        help="your word that an episode depends on its seed alone, so that your environment may run in many copies",
+    )
     add(
         "--jobs",
         type=int,
@@ -144,8 +199,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--subprocesses", action="store_true", help="run each environment in its own process")
     add("--device", default="cpu", help="where the policy runs (default: cpu)")
 
-    about = "rank the results that evaluate --output saved, with no simulator"
-    add = commands.add_parser("compare", help=about, description=about, allow_abbrev=False).add_argument
+
+def _for_compare(compare: argparse.ArgumentParser) -> None:
+    add = compare.add_argument
     add(
         "paths",
         nargs="+",
@@ -153,12 +209,37 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="an agent's saved result, or a folder with a result for each training run of one method",
     )
-    add("--by", choices=_MEASURES, default=_MEASURES[0], help="what to rank by (default: mean_reward)")
+    add("--by", default="mean_reward", metavar="KEY", help=f"{_MEASURES}, or episode/NAME; {_LOWEST}")
     add("--json", action="store_true", help="print one JSON object for each row, and nothing else")
     add("--plot", type=_path, metavar="FILE", help="also draw the intervals, as .png, .svg or .pdf")
+    add("--report", type=_path, metavar="FILE", help="also write one HTML page, which opens with the ranking")
 
-    about = "train a small agent with the callback, save it, and evaluate the file"
-    add = commands.add_parser("demo", help=about, description=about, allow_abbrev=False).add_argument
+
+def _for_curves(curves: argparse.ArgumentParser) -> None:
+    add = curves.add_argument
+    add("paths", nargs="*", type=_path, metavar="PATH", help="a folder with the log_path of each run of one method")
+    add(
+        "--method",
+        dest="methods",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "PATH"),
+        help="a method's name, and then the log_path of each of its runs; give it once for each method",
+    )
+    add("--key", default="mean_reward", help="any metric that was logged (default: mean_reward)")
+    add("--prefix", help="draw only the evaluator with this prefix (default: a curve for each)")
+    add(
+        "--plot",
+        type=_path,
+        default=Path("curves.png"),
+        metavar="FILE",
+        help="where to draw them, as .png, .svg or .pdf (default: curves.png)",
+    )
+
+
+def _for_demo(demo: argparse.ArgumentParser) -> None:
+    add = demo.add_argument
     add(
         "--folder",
         type=_path,
@@ -167,7 +248,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="where to write the run (default: adatd_demo)",
     )
     add("--timesteps", type=int, default=16_384, metavar="N", help="how long to train (default: 16384)")
-    return parser
 
 
 def _path(text: str) -> Path:

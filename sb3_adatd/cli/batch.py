@@ -1,137 +1,134 @@
-"""``sb3-adatd evaluate``: from the arguments to jobs, and from their outcomes to files and reports."""
+"""``sb3-adatd evaluate``: run the jobs that are not done yet, and give their results to each output."""
 
 import argparse
 import contextlib
-import json
-import os
-import re
-import sys
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
-import yaml
-from rich.console import Console
-
-from sb3_adatd.archives import atomic_write, prepare_folder
+from sb3_adatd.archives import prepare_folder
 from sb3_adatd.cli.jobs import Job, Outcome
+from sb3_adatd.cli.planning import plan_jobs
+from sb3_adatd.cli.printing import print_json, print_text
 from sb3_adatd.cli.spreading import spread
-from sb3_adatd.errors import InputError, as_number, check_count, check_number
-from sb3_adatd.loading.paths import models_at, stem
-from sb3_adatd.reports.rankings import several_agents
-from sb3_adatd.reports.terminal import file_name, plain, report
-from sb3_adatd.results.evaluation import load_result, renamed
-from sb3_adatd.results.files import as_json
-from sb3_adatd.rules import AdaTD
+from sb3_adatd.cli.standings import Entry, Standings, agent_names, standings_of
+from sb3_adatd.cli.store import stem_of, store_outcome, store_video, stored_outcome
+from sb3_adatd.cli.streams import tell
+from sb3_adatd.criteria import Criterion
+from sb3_adatd.errors import InputError
+from sb3_adatd.reports.terminal import file_name
 
 
 def run_batch(args: argparse.Namespace) -> int:
     """Return the exit status."""
-    jobs, status = _jobs(args)
-    for folder in filter(None, (args.output, args.tensorboard_log) if jobs else ()):
-        prepare_folder(folder)
-    targets = [args.output and args.output / f"{file_name(job.label)}-{job.fingerprint()}" for job in jobs]
-    done = {k: outcome for k, target in enumerate(targets) if target and (outcome := _stored(target, jobs[k]))}
+    by = Criterion.parse(args.rank_by, "--rank-by")
+    jobs, errors = plan_jobs(args, by)
+    statuses = [_complain(error, 2) for error in errors]
+    if jobs:
+        _prepare_outputs(args)
+    targets = {k: args.output / stem_of(job) for k, job in enumerate(jobs)} if args.output else {}
+    done = {k: outcome for k, target in targets.items() if (outcome := stored_outcome(target, jobs[k]))}
     if done:
-        print(f"Skipping {len(done)} of {len(jobs)}, already done in {plain(args.output)}.", file=sys.stderr)
+        tell(f"Skipping {len(done)} of {len(jobs)}, already done in {args.output}.")
     to_do = {k: job for k, job in enumerate(jobs) if k not in done}
 
     try:
         with contextlib.closing(spread(to_do, args.jobs, args.scheduler)) as outcomes:
             for k, outcome in outcomes:
                 if outcome.result is None:
-                    _complain(outcome.error, jobs[k].name if len(jobs) > 1 else None)
-                    status = min(status or 2, outcome.status)
+                    statuses.append(_complain(_about(jobs[k], outcome.error, len(jobs)), outcome.status))
                     continue
-                done[k] = outcome
-                if targets[k]:
-                    _store(targets[k], outcome)
+                done[k] = dataclasses.replace(outcome, file=b"")
+                if args.output:
+                    statuses.append(_attempt(functools.partial(store_outcome, targets[k], outcome)))
+                elif outcome.result.video and not (args.report or args.tensorboard_log):
+                    statuses.append(_attempt(functools.partial(_write_video_here, jobs[k], outcome.result.video)))
     finally:  # what did finish is reported, whatever stopped the rest
-        _publish([done[k] for k in sorted(done)], args)
+        statuses += _publish(jobs, done, by, args)
+    return min(filter(None, statuses), default=0)
+
+
+def _prepare_outputs(args: argparse.Namespace) -> None:
+    """So that no work is done in vain."""
+    if args.report and args.report.is_dir():
+        raise InputError(f"{args.report} is a folder. Give --report the name of a file, such as report.html.")
+    if args.report and args.report.suffix.lower() == ".zip":
+        raise InputError(f"--report would write a web page over {args.report}. Give it a name such as report.html.")
+    for folder in filter(None, (args.output, args.tensorboard_log, args.report and args.report.parent)):
+        prepare_folder(folder)
+
+
+def _publish(jobs: list[Job], done: dict[int, Outcome], by: Criterion, args: argparse.Namespace) -> list[int]:
+    """Return the status of each output. One that fails costs no other."""
+    entries = [
+        Entry(agent=agent, scenario=job.scenario, result=result, pngs=done[k].pngs)
+        for k, (job, agent) in enumerate(zip(jobs, agent_names(jobs), strict=True))
+        if k in done and (result := done[k].result)
+    ]
+    if not entries:
+        return []
+    scenarios = list(dict.fromkeys(job.scenario for job in jobs if job.scenario))
+    standings = None
+    if scenarios or (len(entries) > 1 and (args.report or not args.json)):
+        standings = standings_of(entries, by, scenarios)
+
+    statuses = []
+    try:
+        if args.json:
+            print_json(entries, standings)
+        else:
+            print_text(entries, standings)
+    finally:  # the reader of standard output may have gone
+        if args.report:
+            statuses.append(_attempt(functools.partial(_write_report, args.report, entries, standings)))
+        if args.tensorboard_log:
+            statuses.append(_attempt(functools.partial(_write_curves, args.tensorboard_log, entries)))
+    return statuses
+
+
+def _write_report(path: Path, entries: Sequence[Entry], standings: Standings | None) -> None:
+    from sb3_adatd.reports.ranking_pages import page_of_several
+    from sb3_adatd.reports.web import save_page
+
+    if standings is None:
+        entries[0].result.save_report(path)
+        return
+    results = {entry.title: entry.result for entry in entries}
+    save_page(path, page_of_several(standings.tables, results, standings.remarks))
+
+
+def _write_curves(folder: Path, entries: Sequence[Entry]) -> None:
+    """Each scenario is a run of its own."""
+    from sb3_adatd.reports.tensorboard import write_curve
+
+    for scenario in dict.fromkeys(entry.scenario for entry in entries):
+        run = folder if scenario is None else folder / file_name(scenario)
+        write_curve(run, [(entry.result, entry.pngs) for entry in entries if entry.scenario == scenario])
+
+
+def _write_video_here(job: Job, gif: bytes) -> None:
+    """No other output would hold it."""
+    tell(f"The video is in {store_video(Path(stem_of(job)), gif)}.")
+
+
+def _attempt(write: Callable[[], None]) -> int:
+    try:
+        write()
+    except InputError as error:
+        return _complain(str(error), 2)
+    except OSError as error:
+        return _complain(f"Cannot write {error.filename or 'a file'}: {error.strerror}.", 1)
+    return 0
+
+
+def _about(job: Job, error: str, n_jobs: int) -> str:
+    """The error, with what tells its job from the others."""
+    if job.scenario is not None:
+        return f"{job.name} at {job.scenario}: {error}"
+    return error if n_jobs == 1 or job.name in error else f"{job.name}: {error}"
+
+
+def _complain(message: str, status: int) -> int:
+    tell(f"sb3-adatd: error: {message}")
     return status
-
-
-def _jobs(args: argparse.Namespace) -> tuple[list[Job], int]:
-    loading = {
-        key: getattr(args, key) for key in ("env", "algo", "trust", "imports", "frame_stack", "device", "wrappers")
-    }
-    loading["env_kwargs"] = dict(map(_keyword, args.env_kwargs))
-    loading["vecnormalize"] = args.vecnormalize and args.vecnormalize.absolute()
-    settings = _settings(args)
-    models: dict[Path, tuple[str, str]] = {}
-    status = 0
-    for path in args.paths:
-        try:
-            for model in models_at(path):
-                within = model.relative_to(path).parts[:-1] if path in model.parents else ()
-                models.setdefault(Path(os.path.abspath(model)), (str(model), "/".join([*within, stem(model)])))
-        except (InputError, OSError) as error:
-            _complain(str(error), None)
-            status = 2
-    wants = bool(args.output), bool(args.output or args.tensorboard_log)
-    return [Job(*names, path, loading, settings, os.getcwd(), *wants) for path, names in models.items()], status
-
-
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    """Checked here as well as in each job, so that a mistake is reported once and at once."""
-    for name in ("gamma", "lam"):
-        if getattr(args, name) is not None:
-            check_number(f"--{name}", getattr(args, name), 0, 1)
-    check_count("--n-steps", args.n_steps, 10)
-    check_count("--seed", args.seed, 0)
-    if args.n_eval_episodes is not None:
-        check_count("--n-eval-episodes", args.n_eval_episodes)
-    if args.jobs != -1:
-        check_count("--jobs", args.jobs)
-    rule = {key: as_number(value) for key in ("eta", "beta") if (value := getattr(args, key)) is not None}
-    AdaTD(**rule)
-    critic = {"kind": args.critic, **rule} | ({} if args.lam is None else {"lam": args.lam})
-    names = ("n_steps", "gamma", "deterministic", "seed", "n_envs", "subprocesses", "n_eval_episodes", "info_keywords")
-    return {"critic": critic} | {name: getattr(args, name) for name in names}
-
-
-def _keyword(text: str) -> tuple[str, Any]:
-    """KEY=VALUE, or KEY:VALUE as RL Zoo writes it."""
-    if not (match := re.fullmatch(r"(\w+)[=:](.*)", text, re.DOTALL)):
-        raise InputError(f"--env-kwargs takes KEY=VALUE, not {text!r}. Give the paths before it.")
-    key, written = match.groups()
-    try:
-        value = None if written == "None" else yaml.safe_load(written)
-    except yaml.YAMLError as error:
-        raise InputError(f"The value in --env-kwargs {text!r} cannot be read as YAML.") from error
-    return key, as_number(value) if value == written else value
-
-
-def _complain(message: str, name: str | None) -> None:
-    prefix = f"{name}: " if name and name not in message else ""
-    print("\n".join(map(plain, f"sb3-adatd: error: {prefix}{message}".splitlines())), file=sys.stderr)
-
-
-def _stored(target: Path, job: Job) -> Outcome | None:
-    try:
-        result = load_result(Path(f"{target}.adatd.zip"), critic=False)
-    except InputError:
-        return None
-    return Outcome(renamed(result, job.name))
-
-
-def _store(target: Path, outcome: Outcome) -> None:
-    # The result goes last, since it is what marks the job as done.
-    files = {f"{name}.png": png for name, png in outcome.pngs.items()} | {"adatd.zip": outcome.file}
-    for suffix, content in files.items():
-        with atomic_write(Path(f"{target}.{suffix}")) as file:
-            file.write(content)
-    outcome.file = b""
-
-
-def _publish(outcomes: list[Outcome], args: argparse.Namespace) -> None:
-    results = [outcome.result for outcome in outcomes if outcome.result]
-    if args.json:
-        for result in results:
-            print(json.dumps({"path": result.settings["name"], **as_json(result)}), flush=True)
-    elif results:
-        console = Console(width=None if sys.stdout.isatty() else 120)
-        console.print(report(results[0]) if len(results) == 1 else several_agents(results, args.rank_by))
-    if args.tensorboard_log and results:
-        from sb3_adatd.reports.tensorboard import write_curve
-
-        write_curve(args.tensorboard_log, [(one.result, one.pngs) for one in outcomes if one.result])

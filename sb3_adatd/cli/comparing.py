@@ -1,20 +1,76 @@
-"""``sb3-adatd compare``."""
+"""``sb3-adatd compare`` and ``sb3-adatd curves``, which read saved files and need no simulator."""
 
 import argparse
 import json
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sb3_adatd.archives import atomic_write
+from sb3_adatd.cli.streams import tell
+from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError
+from sb3_adatd.reports.rankings import short_names
 from sb3_adatd.results.comparison import compare
+from sb3_adatd.results.learning_curves import plot_history
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def run_comparison(args: argparse.Namespace) -> int:
     """Return the exit status."""
-    if args.plot and args.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, not {args.plot}.")
+    Criterion.parse(args.by, "--by")
+    if args.plot:
+        _check_image_name(args.plot)
+    if args.report and args.report.suffix.lower() == ".zip":
+        raise InputError(f"--report would write a web page over {args.report}. Give it a name such as report.html.")
     comparison = compare(args.paths, args.by)
     print("\n".join(map(json.dumps, comparison.rows)) if args.json else comparison)
     if args.plot:
-        with atomic_write(args.plot) as file:
-            comparison.plot().savefig(file, format=args.plot.suffix[1:].lower(), dpi=120)
+        _save_image(comparison.plot(), args.plot)
+    if args.report:
+        comparison.save_report(args.report)
     return 0
+
+
+def run_curves(args: argparse.Namespace) -> int:
+    """Return the exit status."""
+    _check_image_name(args.plot)
+    methods = _methods(args.paths, args.methods)
+    with warnings.catch_warnings(record=True) as left_out:
+        warnings.simplefilter("always", UserWarning)
+        figure = plot_history(methods, args.key, prefix=args.prefix)
+    for warning in left_out:
+        tell(f"Warning: {warning.message}")
+    _save_image(figure, args.plot)
+    tell(f"The curves are in {args.plot}.")
+    return 0
+
+
+def _methods(folders: list[Path], named: list[list[str]]) -> dict[str, list[Path]]:
+    """:param named: for each ``--method``, its name and then its paths"""
+    names = short_names([os.path.abspath(folder) for folder in folders])
+    methods: dict[str, list[Path]] = {}
+    for name, folder in zip(names, folders, strict=True):
+        methods.setdefault(name, []).append(folder)
+    for name, *paths in named:
+        if not paths:
+            raise InputError(f"--method takes a name and then the log_path of each run, and has only {name!r}.")
+        if Path(name).is_dir() and Path(name).parent == Path(paths[0]).parent != Path():
+            raise InputError(f"--method takes a name before the paths, and {name} is one of them. Put a name first.")
+        methods.setdefault(name, []).extend(Path(path).expanduser() for path in paths)
+    if not methods:
+        raise InputError("There is nothing to draw. Give a folder of runs for each method, or --method NAME PATH ...")
+    return methods
+
+
+def _check_image_name(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, not {path}.")
+
+
+def _save_image(figure: "Figure", path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

@@ -1,7 +1,7 @@
 """
 A joblib backend whose workers are forks of this process.
 
-joblib's own workers start afresh, and each spends longer on importing torch than on evaluating a small agent.
+A worker that starts afresh spends longer on importing torch than on evaluating a small agent.
 """
 
 import multiprocessing

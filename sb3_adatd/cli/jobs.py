@@ -1,36 +1,37 @@
-"""The evaluation of one file, as a job that can run here, in a joblib worker or on a Dask cluster."""
+"""The evaluation of one file in one scenario, as a job that can run here, in another process or on a Dask cluster."""
 
 import contextlib
 import dataclasses
 import gc
-import hashlib
 import importlib
-import os
 import sys
-import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sb3_adatd._collector import collector_paused
-from sb3_adatd._version import __version__
+from sb3_adatd.cli.sources import SourceFile, imported_sources
+from sb3_adatd.cli.streams import printing_to_stderr
 from sb3_adatd.errors import InputError
-from sb3_adatd.loading.paths import companions
-from sb3_adatd.results.files import pack
 from sb3_adatd.findings import note
+from sb3_adatd.processes.process import ProcessError
 from sb3_adatd.results.evaluation import Evaluation, with_findings
+from sb3_adatd.results.files import pack
 
-# Jobs seed the global generators, so two of them must not share a process, as a Dask worker's threads would.
-_ONE_AT_A_TIME = threading.Lock()
+if TYPE_CHECKING:
+    from sb3_adatd.agents.agent import Agent
+
+_STOCK_PACKAGES = ("gym", "gymnasium", "stable_baselines3", "sb3_contrib")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """
     :param name: the model's path as the user gave it
     :param label: its path within the folder that the user gave, without the suffix
+    :param scenario: the name of its values in a sweep
     :param loading: the arguments of ``load_agent``
     :param settings: the arguments of ``evaluate``
     :param folder: the user's working directory, where their own modules are looked for
@@ -38,6 +39,7 @@ class Job:
 
     name: str
     label: str
+    scenario: str | None
     path: Path
     loading: dict[str, Any]
     settings: dict[str, Any]
@@ -47,37 +49,35 @@ class Job:
 
     @property
     def runs_users_code(self) -> bool:
-        return bool(self._modules or self.loading["trust"])
+        return bool(self.modules or self.loading["trust"])
 
     @property
-    def _modules(self) -> list[str]:
-        """Those that the user named."""
-        wrappers = [name.replace(":", ".").rpartition(".")[0] for name in self.loading["wrappers"]]
-        return list(filter(None, [*self.loading["imports"], *wrappers, (self.loading["env"] or "").rpartition(":")[0]]))
+    def notes_sources(self) -> bool:
+        """Whether its result is stored, and may rest on files of the user's."""
+        return self.wants_file and self.runs_users_code
 
-    def fingerprint(self) -> str:
-        """The same for two jobs only if they give the same numbers."""
-        loading = {key: value for key, value in self.loading.items() if key not in ("trust", "vecnormalize")}
-        digest = hashlib.sha256(repr((__version__, loading, self.settings)).encode())
-        sources = [Path(self.folder, f"{name.replace('.', '/')}.py") for name in self._modules]
-        for path in filter(None, [self.path, *sources, *companions(self.path), self.loading["vecnormalize"]]):
-            with contextlib.suppress(OSError), path.open("rb") as file:  # loading reports what cannot be read
-                while chunk := file.read(2**20):
-                    digest.update(chunk)
-        return digest.hexdigest()[:12]
+    @property
+    def modules(self) -> list[str]:
+        """Those that the user named, other than Gymnasium's and SB3's."""
+        of_wrappers = [name.replace(":", ".").rpartition(".")[0] for name in self.loading["wrappers"]]
+        of_env = (self.loading["env"] or "").rpartition(":")[0]
+        names = [*self.loading["imports"], *of_wrappers, of_env]
+        return [name for name in names if name and name.partition(".")[0] not in _STOCK_PACKAGES]
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
     """
     :param result: without its critic, so that the parent need not import torch to receive it
     :param file: the saved form of the whole result
+    :param sources: the user's code and data that gave the result
     :param status: the exit status that ``error`` calls for
     """
 
     result: Evaluation | None = None
     file: bytes = b""
     pngs: dict[str, bytes] = field(default_factory=dict)
+    sources: list[SourceFile] = field(default_factory=list)
     error: str = ""
     status: int = 0
 
@@ -85,12 +85,14 @@ class Outcome:
 def run_job(job: Job, on_progress: Callable[[float], None] | None = None) -> Outcome:
     """A failure comes back as an outcome, so that it costs no other job."""
     try:
-        with _ONE_AT_A_TIME, _printing_to_stderr():
+        with printing_to_stderr():
             import_evaluation()
             return _run(job, on_progress)
     except InputError as error:
         return Outcome(error=str(error), status=2)
-    except Exception:
+    except ProcessError as error:
+        return Outcome(error=f"The environment failed: {error}.", status=1)
+    except (Exception, SystemExit):
         return Outcome(error=f"The evaluation failed.\n{traceback.format_exc()}", status=1)
 
 
@@ -98,7 +100,7 @@ def import_evaluation() -> None:
     """Import torch and the rest, and hide them from the collector, which would walk them at exit and in each fork."""
     if "sb3_adatd.evaluation" in sys.modules:
         return
-    with collector_paused(), _printing_to_stderr():
+    with collector_paused(), printing_to_stderr():
         for module in ("evaluation", "loading.agent"):
             importlib.import_module(f"sb3_adatd.{module}")
         gc.freeze()
@@ -109,47 +111,80 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     from sb3_adatd.agents.agent import as_agent
+    from sb3_adatd.cli.data_files import watching_reads
     from sb3_adatd.evaluation import DEFAULT_STEPS, run_evaluation
     from sb3_adatd.loading.agent import load_agent
     from sb3_adatd.steps.settings import checked_settings
 
     if job.runs_users_code and job.folder not in sys.path:
         sys.path.append(job.folder)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the last digits of a sum depend on the threads, and the numbers must not
-    try:
+    settings = checked_settings(default_steps=DEFAULT_STEPS, **job.settings)
+    settings = dataclasses.replace(settings, refit=job.wants_file)
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(1)  # the last digits of a sum depend on the threads, and the numbers must not
+        data = stack.enter_context(watching_reads(job.modules, job.folder)) if job.notes_sources else {}
         agent = as_agent(load_agent(job.path, **job.loading))
         agent.name = job.name
-        with threadpool_limits(1):
-            settings = checked_settings(default_steps=DEFAULT_STEPS, **job.settings)
-            result = run_evaluation(agent, None, dataclasses.replace(settings, refit=job.wants_file), on_progress)
-    finally:
-        torch.set_num_threads(threads)
+        _sources_of(job, agent)  # now, since the user may edit a file while its earlier text is being evaluated
+        stack.enter_context(threadpool_limits(1))
+        result = run_evaluation(agent, None, settings, on_progress)
+    sources = [*_sources_of(job, agent), *filter(None, data.values())]
+    return _outcome(job, _with_function_noted(result, agent), sources)
 
-    outcome = Outcome(dataclasses.replace(result, predictor=None))
+
+def _outcome(job: Job, result: Evaluation, sources: list[SourceFile]) -> Outcome:
+    file = b""
     if job.wants_file:
         try:
-            outcome.file = pack(result, critic=True)
+            file = pack(result, critic=True)
         except InputError:
-            unsaved = note("critic-not-saved", "The saved result has no critic, since that relies on the agent's own code.")
-            result = outcome.result = with_findings(dataclasses.replace(result, predictor=None), [unsaved])
-            outcome.file = pack(result, critic=False)
+            message = "The saved result has no critic, since that relies on the agent's own code."
+            result = with_findings(result, [note("critic-not-saved", message)])
+            file = pack(result, critic=False)
+    pngs = {}
     if job.wants_figures:
         from sb3_adatd.reports.figures import as_pngs
 
-        outcome.pngs = as_pngs(result)
-    return outcome
+        pngs = as_pngs(result)
+    return Outcome(result=dataclasses.replace(result, predictor=None), file=file, pngs=pngs, sources=sources)
 
 
-@contextlib.contextmanager
-def _printing_to_stderr() -> Iterator[None]:
-    """Simulators print greetings, from Python and from C, and standard output is for results alone."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
+def _with_function_noted(result: Evaluation, agent: "Agent") -> Evaluation:
+    """A function's arguments may leave no trace on the environment, and two tasks must not be taken for one."""
+    from sb3_adatd.simulators.functions import FunctionRecipe
+
+    if not isinstance(agent.env, FunctionRecipe):
+        return result
+    given = {key: repr(value) for key, value in agent.env.kwargs.items() if key != "render_mode"}
+    arguments = dict(sorted((given | result.task.arguments).items()))
+    attributes = {key: value for key, value in result.task.attributes.items() if key not in arguments}
+    task = dataclasses.replace(result.task, arguments=arguments, attributes=attributes | {"function": agent.env.name})
+    return dataclasses.replace(result, task=task, settings=result.settings | task.as_settings())
+
+
+def _sources_of(job: Job, agent: "Agent") -> list[SourceFile]:
+    """The user's own modules, and those that define the environment, even if they are installed."""
+    import gymnasium as gym
+
+    from sb3_adatd.copying.references import is_users_module
+    from sb3_adatd.simulators.functions import FunctionRecipe
+    from sb3_adatd.simulators.registry import Recipe
+
+    if not job.notes_sources:
+        return []
+    makers: list[Any] = [wrapper for wrapper, _ in agent.wrappers]
+    if isinstance(agent.env, FunctionRecipe):
+        makers.append(agent.env.function)
+    elif isinstance(agent.env, Recipe):
+        env_id = agent.env.env_id.rpartition(":")[2]
+        makers += [spec.entry_point for spec in gym.registry.values() if env_id in (spec.id, spec.name)]
+    users = [name for name in list(sys.modules) if is_users_module(name) and not name.startswith("__")]
+    return imported_sources([*job.modules, *map(_module_of, makers), *users], job.folder)
+
+
+def _module_of(maker: Any) -> str:
+    """:param maker: a class, a function, a partial one, or Gymnasium's ``module:name``"""
+    if isinstance(maker, str):
+        return maker.partition(":")[0]
+    return getattr(getattr(maker, "func", maker), "__module__", None) or ""

@@ -110,7 +110,7 @@ def _environment(
 ) -> Any:
     if env is not None and not isinstance(env, str):
         if kwargs:
-            raise InputError("env_kwargs go with an id or with 'module:function'. Give them to your own environment yourself.")
+            raise InputError("env_kwargs go with an id or 'module:function'. Give them to your environment yourself.")
         if agent.wrappers and isinstance(env, VecEnv):
             raise InputError("wrappers cannot be put inside a VecEnv. Wrap its environments yourself.")
         if agent.wrappers and callable(env):

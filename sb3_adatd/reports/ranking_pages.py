@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from sb3_adatd.reports import ranking_tables, sections, web
@@ -17,11 +18,25 @@ _MOST_IN_FULL = 30
 
 
 def whole_page(outcome: Ranking | Scenarios) -> str:
+    return page_of_several([outcome], _named_results(outcome))
+
+
+def page_of_several(
+    outcomes: Sequence[Ranking | Scenarios], results: Mapping[str, Evaluation], remarks: Sequence[str] = ()
+) -> str:
+    """
+    :param outcomes: one for each task, which the page opens with
+    :param remarks: why something is missing from them
+    """
     from sb3_adatd.reports.ranking_figures import draw_comparison
 
-    title = ranking_tables.title_of(outcome)
-    results = _named_results(outcome)
-    blocks = [*_summary(outcome), Picture.of(draw_comparison(outcome), "Each mean, with its 95% interval")]
+    is_alone = len(outcomes) == 1
+    title = ranking_tables.title_of(outcomes[0]) if is_alone else f"{len(results)} evaluations"
+    blocks: list[Block] = [Paragraph(remark) for remark in remarks]
+    for outcome in outcomes:
+        if not is_alone:
+            blocks.append(Heading(ranking_tables.title_of(outcome)))
+        blocks += [*_summary(outcome), Picture.of(draw_comparison(outcome), "Each mean, with its 95% interval")]
     findings = ranking_tables.shared_findings(results)
     if problems := [Notice(finding, f"for {who}") for finding, who in findings if finding.severity == "problem"]:
         blocks += [Heading("Problems"), *problems]

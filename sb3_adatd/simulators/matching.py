@@ -209,7 +209,9 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> st
         ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
         if theirs == (210, 160, 3) and ours[1:] == (84, 84):
             stack = f" --frame-stack {ours[0]}" if ours[0] > 1 else ""
-            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}. For other wrappers, {OWN_FUNCTION}."
+            return (
+                f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}. For other wrappers, {OWN_FUNCTION}."
+            )
         depth, rest = divmod(math.prod(ours), math.prod(theirs))
         if len(ours) == len(theirs) and not rest and depth != view.depth and (len(ours) == 1 or ours[1:] == theirs[:2]):
             return f"If it was trained on stacked frames, pass --frame-stack {depth}. If not: {_AS_TRAINED}"

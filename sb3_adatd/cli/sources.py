@@ -1,0 +1,82 @@
+"""The user's files that a result rests on, and whether they have changed since."""
+
+import functools
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib.machinery import PathFinder
+from pathlib import Path
+from types import ModuleType
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """
+    :param module: ``None`` for a file of data
+    :param path: absolute, or within the user's working folder
+    """
+
+    module: str | None
+    path: str
+    checksum: str
+
+    def is_unchanged(self, folder: str) -> bool:
+        """By the file that the module's name leads to now, since the project may have been copied or moved."""
+        located = _locate(self.module, folder) if self.module else None
+        return checksum_of(located or Path(folder, self.path)) == self.checksum
+
+
+def imported_sources(names: Iterable[str], folder: str) -> list[SourceFile]:
+    """Each as it stood when this process first looked, which is the code that it runs."""
+    sources = []
+    for name in filter(None, dict.fromkeys(names)):
+        module = sys.modules.get(name)
+        if isinstance(module, ModuleType):
+            sources.append(_first_seen(name, module))
+        else:
+            sources.append(_read(name, _locate(name, folder)))
+    return [source for source in sources if source]
+
+
+def checksum_of(path: Path) -> str | None:
+    """``None`` for what is no file that can be read."""
+    digest = hashlib.sha256()
+    try:
+        if not path.is_file():
+            return None
+        with path.open("rb") as file:
+            while chunk := file.read(2**20):
+                digest.update(chunk)
+    except (OSError, ValueError):
+        return None
+    return digest.hexdigest()
+
+
+@functools.cache
+def _first_seen(name: str, module: ModuleType) -> SourceFile | None:
+    file = vars(module).get("__file__")
+    return _read(name, Path(file) if isinstance(file, str) else None)
+
+
+def _read(name: str, path: Path | None) -> SourceFile | None:
+    if path is None or (checksum := checksum_of(path)) is None:
+        return None
+    return SourceFile(name, str(path.absolute()), checksum)
+
+
+def _locate(name: str, folder: str) -> Path | None:
+    """Where an import would find a module, without running it or the packages above it."""
+    top, *inner = name.split(".")
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    if spec is None or spec.origin is None:  # a folder with no __init__.py gives way to a module further on
+        spec = PathFinder.find_spec(top, [*sys.path, folder]) or spec
+    folders = [] if spec is None else list(spec.submodule_search_locations or ())
+    for part in inner:
+        spec = PathFinder.find_spec(part, folders)
+        folders = [str(Path(parent, part)) for parent in folders]
+    return Path(spec.origin) if spec and spec.origin else None
