@@ -8,12 +8,21 @@ from typing import Any
 import griffe
 
 from sb3_adatd.cli.arguments import make_parser
+from sb3_adatd.reports.descriptions import FIGURES, OTHER_TAGS, all_metrics
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "reference.md"
-_FIRST = ("PolicyEvaluator", "evaluate", "Evaluation", "load_agent", "compare", "Comparison", "read_history")
+_FIRST = (
+    *("PolicyEvaluator", "evaluate", "Evaluation", "Finding", "Episode", "Trajectory"),
+    *("load_agent", "compare", "Comparison", "read_history", "plot_history"),
+)
 #: A user never builds these, so their arguments are listed as attributes.
-_RETURNED = ("Evaluation", "Comparison", "LoadedAgent")
+_RETURNED = ("Evaluation", "Finding", "Episode", "Trajectory", "Comparison", "LoadedAgent")
+_TASK_SETTINGS = {
+    "env": "the environment's id, or its class",
+    "env_details": "its arguments, wrappers and time limit",
+    "env_attributes": "for an environment with no id, its plain attributes that are named like its arguments",
+}
 _INTRODUCTION = """\
 # Reference
 
@@ -41,12 +50,13 @@ def reference() -> str:
     blocks += ["## The paper's environments", "Import these from `sb3_adatd.envs`."]
     blocks += [block for name in package["envs"].exports for block in _public(package[f"envs.{name}"].final_target)]
     blocks += ["## The command", *_commands(make_parser())]
-    for title, about, module in (
-        ("Metrics", "These are the keys of `result.metrics`. Each is logged as `adatd/<key>`.", "scoring.metrics"),
-        ("Other TensorBoard tags", "These too are logged under `adatd/`.", "reports.tensorboard"),
-        ("Settings", "These are the keys of `result.settings`.", "evaluation"),
+    settings = _listed(package["runs.Run"], "parameters") | _TASK_SETTINGS
+    for title, about, meanings in (
+        ("Metrics", "These are the keys of `result.metrics`. Each is logged as `adatd/<key>`.", all_metrics()),
+        ("Other TensorBoard tags", "These too are logged under `adatd/`.", FIGURES | OTHER_TAGS),
+        ("Settings", "These are the keys of `result.settings`.", settings),
     ):
-        blocks += [f"## {title}", about, _table(("Key", "Meaning"), _listed(package[module], "attributes").items())]
+        blocks += [f"## {title}", about, _table(("Key", "Meaning"), meanings.items())]
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
