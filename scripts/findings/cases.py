@@ -39,7 +39,7 @@ class Training:
     algo: type[BaseAlgorithm] = PPO
     normalises: bool = False
 
-    def model(self, make_env: Callable[[], gym.Env], seed: int) -> BaseAlgorithm:
+    def model(self, make_env: str | Callable[[], gym.Env], seed: int) -> BaseAlgorithm:
         env: VecEnv = make_vec_env(make_env, n_envs=8 if self.algo in (PPO, A2C) else 1, seed=seed)
         if self.normalises:
             env = VecNormalize(env)
