@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from findings.cases import CASES, Case, Controller, Training
+from findings.stock import stock_runs
 
 from sb3_adatd import PolicyEvaluator, evaluate, load_agent
 from sb3_adatd.findings import Finding
@@ -26,7 +27,9 @@ def run(case: Case, seed: int, n_steps: int) -> list[Finding]:
     model = case.agent.model(case.env, seed)
     # Only a collapse needs the earlier evaluations, but any run that has them could be accused of one.
     eval_freq = case.agent.timesteps // model.n_envs // _EVALUATIONS_IN_TRAINING + 1
-    evaluator = PolicyEvaluator(eval_freq=eval_freq, n_steps=n_steps)
+    evaluator = PolicyEvaluator(
+        case.env, eval_freq=eval_freq, n_steps=n_steps, critic="fast", independent=True, verbose=0
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model.learn(case.agent.timesteps, evaluator)
@@ -64,6 +67,19 @@ def measure_cases(cases: dict[str, Case], n_seeds: int, n_steps: int) -> None:
     print(f"\nNamed {hits.total()} of {planted.total()} mistakes. Accused {n_accused} of {n_healthy} healthy runs.")
 
 
+def measure_stock(n_seeds: int, n_steps: int) -> None:
+    """Nothing was planted in these, so each problem is printed for the reader to judge."""
+    n_evaluations = 0
+    codes: Counter[str] = Counter()
+    for seed in range(n_seeds):
+        for name, model in stock_runs(seed):
+            n_evaluations += 1
+            for problem in problems_of(evaluate(model, critic="fast", n_steps=n_steps, seed=seed).findings):
+                codes[problem.code] += 1
+                print(f"{name}, seed {seed}: {problem.code}: {problem.message}", flush=True)
+    print(f"\n{codes.total()} problems in {n_evaluations} evaluations of ordinary runs: {dict(codes)}")
+
+
 def measure_agents(folder: Path, n_seeds: int) -> None:
     """Nothing was planted in these, so each problem is printed for the reader to judge."""
     paths = sorted(folder.glob("*/*-v*_*"))
@@ -78,23 +94,26 @@ def measure_agents(folder: Path, n_seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("agents", type=Path, nargs="?", help="a folder of trained agents, in RL Zoo's layout")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--only", default="", metavar="TEXT", help="run only the tasks whose name holds this")
+    instead.add_argument("--stock", action="store_true", help="run ordinary short runs on Gymnasium's tasks instead")
+    instead.add_argument("--agents", type=Path, help="run this folder of trained agents instead, in RL Zoo's layout")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--n-steps", type=int, default=10_000, help="of each evaluation of a task")
-    parser.add_argument("--only", default="", metavar="TEXT", help="run only the tasks whose name holds this")
-    parser.add_argument("--no-tasks", action="store_true", help="run only the folder of agents")
     args = parser.parse_args()
     if args.agents and not args.agents.is_dir():
         parser.error(f"{args.agents} is not a folder.")
 
     torch.set_num_threads(1)
-    if not args.no_tasks:
+    if args.agents:
+        measure_agents(args.agents, args.seeds)
+    elif args.stock:
+        measure_stock(args.seeds, args.n_steps)
+    else:
         cases = {name: case for name, case in CASES.items() if args.only in name}
         if not cases:
             parser.error(f"No task has {args.only!r} in its name.")
         measure_cases(cases, args.seeds, args.n_steps)
-    if args.agents:
-        measure_agents(args.agents, args.seeds)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,17 @@
 import numpy as np
 
 from sb3_adatd.diagnosis.explaining import Sample, telling_columns
+from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner, is_dqn, is_learner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.stretches import Stretches, flat_states, success_rate
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_STEPS = 500
 _FEWEST_EPISODES = 5
+#: By default DQN renews its target every 10,000 steps, and each renewal lets it see only one step further ahead.
+_FEWEST_TIMESTEPS_OF_DQN = 30_000
 _NEARLY_ALWAYS = 0.97
+_MOST_SHOWN = 8
 #: Continuous actions are the same within this share of their range.
 _SAME = 0.01
 _EXPLAINS_MUCH = 0.5
@@ -18,10 +22,7 @@ _EXPLAINS_SOME = 0.2
 
 def constant_action(observed: Observed) -> Finding | None:
     """One action, or one bound, is taken in nearly every state, and the episodes go badly."""
-    # A controller may be constant on purpose, and so is many a network that has not trained yet.
-    if observed.actions is None or (observed.deterministic and not observed.timesteps):
-        return None
-    if len(observed.actions) < _FEWEST_STEPS:
+    if observed.actions is None or len(observed.actions) < _FEWEST_STEPS or _may_be_constant(observed):
         return None
     actions = observed.actions.reshape(len(observed.actions), -1).astype(float)
     usual = np.median(actions, axis=0)
@@ -41,21 +42,42 @@ def constant_action(observed: Observed) -> Finding | None:
     if harm is None:
         return None
 
-    action = ", ".join(f"{number:.3g}" for number in usual[:8])
-    cure = "Lower learning_rate, and keep it exploring for longer with ent_coef or exploration_fraction."
-    if observed.action_bounds is not None:
-        cure = (
-            "Rescale the action space to [-1, 1], lower learning_rate, and explore more with ent_coef or action_noise."
-        )
     return problem(
         "constant-action",
-        f"The policy takes the action [{action}] in {is_usual.mean():.0%} of {len(actions):,} steps, whatever it sees, "
-        f"and {harm}. Unless that action is the best everywhere, it settled before it learned the task.",
-        cure,
+        f"The policy takes the action {_as_text(usual)} in {is_usual.mean():.0%} of {len(actions):,} steps, whatever "
+        f"it sees, and {harm}. Unless that action is the best everywhere, it settled before it learned the task.",
+        _cure(observed),
         action=usual,
         share=is_usual.mean(),
         n_steps=len(actions),
     )
+
+
+def _may_be_constant(observed: Observed) -> bool:
+    """A controller may be so on purpose, and a young network often is. But a policy that samples starts out varied."""
+    if not observed.deterministic:
+        return False
+    if is_dqn(observed):
+        return is_beginner(observed, _FEWEST_TIMESTEPS_OF_DQN)
+    return is_beginner(observed) or not is_learner(observed)
+
+
+def _as_text(action: np.ndarray) -> str:
+    numbers = [f"{number:g}" if number.is_integer() else f"{number:.3g}" for number in action[:_MOST_SHOWN].tolist()]
+    if len(action) > _MOST_SHOWN:
+        numbers.append("...")
+    return numbers[0] if len(action) == 1 else f"[{', '.join(numbers)}]"
+
+
+def _cure(observed: Observed) -> str:
+    cure = f"Lower learning_rate, and {how_to_explore(observed)}."
+    if is_dqn(observed):
+        cure += " If target_update_interval is still 10,000, try 500, so that it learns to look ahead sooner."
+    if observed.action_bounds is not None:
+        low, high = observed.action_bounds
+        if np.any(low != -1) or np.any(high != 1):
+            cure += " Rescale the actions to [-1, 1] with gymnasium.wrappers.RescaleAction."
+    return cure
 
 
 def _tolerance(observed: Observed) -> np.ndarray:

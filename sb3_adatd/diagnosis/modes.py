@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed, Played
 from sb3_adatd.findings import Finding, problem
 
@@ -13,6 +14,9 @@ _N_SHUFFLES = 2000
 _MOST_EPISODES = 200
 _FEWEST_TO_TIME = 10
 _SHARE_STUCK = 0.2
+_NEARLY_ALL = 0.9
+#: Where both modes only lose, sampling may merely fail more gently. By default PPO has made 25 updates by now.
+_FEWEST_TIMESTEPS_AT_A_LOSS = 50_000
 
 _MEANING = "The policy relies on chance, as when it is stuck in a loop, cannot tell states apart, or is half trained."
 _CURE = (
@@ -28,9 +32,15 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
     deterministic, sampled = observed.other_mode, observed.episodes
     if observed.deterministic:
         deterministic, sampled = sampled, deterministic
+    # The likeliest action of a policy that has barely trained is arbitrary, and often worse than a random one.
+    only_sampling_arrives = _only_sampling_arrives(deterministic, sampled)
+    if is_beginner(observed) and not (observed.timesteps and only_sampling_arrives):
+        return None
+    sampling_pays = only_sampling_arrives or sampled.rewards.sum() > 0
+    may_compare_rewards = sampling_pays or not is_beginner(observed, _FEWEST_TIMESTEPS_AT_A_LOSS)
     counts = {"n_deterministic": len(deterministic.rewards), "n_sampled": len(sampled.rewards)}
 
-    if _is_far_below(deterministic.rewards, sampled.rewards, observed.seed):
+    if may_compare_rewards and _is_far_below(deterministic.rewards, sampled.rewards, observed.seed):
         return problem(
             "deterministic-is-worse",
             f"With deterministic=True the mean reward is {deterministic.rewards.mean():,.4g} over "
@@ -56,6 +66,16 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
             **counts,
         )
     return _never_finishes(deterministic, sampled)
+
+
+def _only_sampling_arrives(deterministic: Played, sampled: Played) -> bool:
+    """Whether nearly every episode that samples reaches the goal, while the others mostly run out of time."""
+    if not len(sampled.rewards):
+        return False
+    if sampled.successes is not None:
+        return bool(sampled.successes.mean() >= _NEARLY_ALL)
+    n_begun = len(deterministic.rewards) + deterministic.n_unfinished
+    return bool(sampled.terminated.mean() >= _NEARLY_ALL and deterministic.terminated.sum() < n_begun / 2)
 
 
 def _is_far_below(deterministic: np.ndarray, sampled: np.ndarray, seed: int) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_adatd.diagnosis.explaining import standardised
+from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed, Played
 from sb3_adatd.diagnosis.region_rules import find_rule, inside
 from sb3_adatd.findings import Finding, problem
@@ -30,7 +31,7 @@ class _Failures(NamedTuple):
 
 def fails_from_region(observed: Observed) -> Finding | None:
     """A short rule on the start state, chosen on half of the episodes, marks out the failures of the other half."""
-    if observed.starts is None or not observed.starts.values.size:
+    if observed.starts is None or not observed.starts.values.size or is_beginner(observed):
         return None
     failures = _failures(observed.episodes)
     if failures is None or failures.failed.sum() < _FEWEST_FAILURES or failures.failed.mean() > _MOST_FAILING:

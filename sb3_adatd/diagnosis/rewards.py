@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sb3_adatd.diagnosis.explaining import standardised
+from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.stretches import Stretches, flat_states, is_solved, success_rate
 from sb3_adatd.findings import Finding, problem
@@ -29,6 +30,8 @@ def no_reward_signal(observed: Observed) -> Finding | None:
     n_episodes = len(observed.episodes.rewards)
     if 0 < n_episodes < _FEWEST_EPISODES or success_rate(observed) or _has_met_a_reward(observed):
         return None
+    if is_beginner(observed):
+        return None
 
     message = (
         f"Every one of {len(data):,} steps paid {reward + 0.0:g}, and no episode reached an end of its own. An agent "
@@ -39,9 +42,8 @@ def no_reward_signal(observed: Observed) -> Finding | None:
     return problem(
         "no-reward-signal",
         message,
-        "Check that the reward can be earned. Then reward progress, start some episodes near the goal, or explore "
-        "more, with ent_coef, exploration_fraction or action_noise. For a goal in the observation, try "
-        "HerReplayBuffer.",
+        "Check that the reward can be earned. Then reward progress, start some episodes near the goal, or "
+        f"{how_to_explore(observed)}. If the observation holds a goal, try HerReplayBuffer.",
         reward=reward,
         n_steps=len(data),
         n_episodes=n_episodes,

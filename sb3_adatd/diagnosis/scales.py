@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import is_learner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.stretches import is_solved
 from sb3_adatd.findings import Finding, problem
@@ -15,6 +16,8 @@ _NEARLY_FLAT = 0.1
 #: Before this, a critic is short of its returns whatever their size.
 _FEWEST_TIMESTEPS = 2000
 _LARGE_INPUT = 100.0
+#: A first layer's weights shrink with its width, so what reaches it is the root mean square of its inputs.
+_LARGE_TOGETHER = 25.0
 _MOST_NAMED = 3
 
 
@@ -51,23 +54,23 @@ def returns_too_large(observed: Observed) -> Finding | None:
 
 def observations_unscaled(observed: Observed) -> Finding | None:
     """The policy's network is fed numbers in the hundreds or more."""
-    has_network = observed.timesteps > 0 or observed.agent_gamma is not None
-    if observed.shown is None or not has_network or is_solved(observed):
+    if observed.shown is None or not is_learner(observed) or is_solved(observed):
         return None
     if len(observed.transitions) < _FEWEST_ROWS or not observed.shown.values.size:
         return None
     sizes = np.abs(observed.shown.values.astype(float)).mean(axis=0)
-    large = np.flatnonzero(np.isfinite(sizes) & (sizes >= _LARGE_INPUT))
-    if not len(large):
+    sizes[~np.isfinite(sizes)] = 0.0
+    large = np.flatnonzero(sizes >= _LARGE_INPUT)
+    if not len(large) or np.sqrt(np.mean(sizes**2)) < _LARGE_TOGETHER:
         return None
 
     largest = large[np.argsort(-sizes[large])][:_MOST_NAMED]
     names = [observed.shown.names[column] for column in largest]
-    listed = ", ".join(f"{name} is about {size:,.0f}" for name, size in zip(names, sizes[largest], strict=True))
+    listed = ", ".join(f"{size:,.0f} for {name}" for name, size in zip(names, sizes[largest], strict=True))
     return problem(
         "observations-unscaled",
-        f"The policy is fed large numbers in {len(large):,} of its {len(sizes):,} inputs: {listed} in size. SB3's "
-        "networks expect about -1 to 1, and such inputs saturate them and drown the others.",
+        f"The policy is fed large numbers in {len(large):,} of its {len(sizes):,} inputs. The usual size is "
+        f"{listed}. SB3's networks learn best from about -1 to 1, and such inputs drown the others.",
         "Wrap the environment in VecNormalize with norm_obs=True, or divide each input by its usual size.",
         columns=names,
         sizes=sizes[largest],

@@ -11,6 +11,9 @@ _N_NEIGHBOURS = 2000
 _ALIKE = 0.3
 _NEGLIGIBLE = 0.05
 _MUCH = 0.3
+_ABOUT_THE_FIT = ("poor-critic", "unexplained-returns", "mostly-chance")
+#: For each problem that keeps any critic from explaining the returns, what the observation lacks.
+_UNSEEN = {"limit-as-terminated": "how near the end is", "hidden-state": "all that decides the reward"}
 
 
 def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, explained: float) -> Finding:
@@ -36,7 +39,10 @@ def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, expla
     if error is None:
         if _neighbours_agree(states, folds, episodes, misses):
             return poor
-        message = f"{little} Too few states recur to tell whether that is chance or it needs more steps."
+        message = (
+            f"{little} Too few states recur to tell whether that is chance or it needs more steps. The observation "
+            "may also lack something that decides the returns."
+        )
         cure = "Do not rely on the values of single states."
         return caution("unexplained-returns", message, cure, explained_variance=explained)
     chance = min(float(np.mean(misses**2)) - error, variance)
@@ -44,9 +50,26 @@ def why_unexplained(fit: CrossFit, totals: np.ndarray, scored: np.ndarray, expla
         return poor
     message = (
         f"Returns are mostly chance: {chance / variance:.0%} of their variance is between visits to the same state, "
-        f"which no critic can explain. Apart from that chance, the fitted critic is off by about {np.sqrt(error):.2g}."
+        "which no critic can explain. That is luck, or something that the observation does not show. Apart from it, "
+        f"the fitted critic is off by about {np.sqrt(error):.2g}."
     )
     return note("mostly-chance", message, chance_share=chance / variance, critic_error=np.sqrt(error))
+
+
+def in_view_of(problems: list[Finding], findings: list[Finding]) -> list[Finding]:
+    """The findings, where neither chance nor the critic is blamed for what one of the problems explains."""
+    cause = next((problem.code for problem in problems if problem.code in _UNSEEN), None)
+    if cause is None:
+        return findings
+    message = (
+        "The fitted critic explains little of how returns differ between states. No critic could do well, since the "
+        f"observation does not show {_UNSEEN[cause]}."
+    )
+    cure = f"Mend the problem {cause} before you rely on the values of single states."
+    return [
+        caution("unexplained-returns", message, cure, cause=cause) if finding.code in _ABOUT_THE_FIT else finding
+        for finding in findings
+    ]
 
 
 def _error_at_repeats(states: np.ndarray, folds: np.ndarray, episodes: np.ndarray, misses: np.ndarray) -> float | None:

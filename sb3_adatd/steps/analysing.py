@@ -13,6 +13,7 @@ from sb3_adatd.episodes import as_plain
 from sb3_adatd.findings import Finding, caution
 from sb3_adatd.results.evaluation import Evaluation, package_versions
 from sb3_adatd.runs import Run
+from sb3_adatd.scoring.chance import in_view_of
 from sb3_adatd.scoring.dependence import groups_sharing_luck
 from sb3_adatd.scoring.episode_scores import score_episodes
 from sb3_adatd.scoring.samples import Samples
@@ -53,7 +54,7 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
         *notes,
         *experience.findings,
         *_short_of_precision(settings, scores.metrics),
-        *scores.findings,
+        *in_view_of(problems, scores.findings),
         *filter(None, [collected.film.finding]),
     ]
     run = _run_of(agent, collected, settings, gamma)

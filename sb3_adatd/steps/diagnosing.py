@@ -2,20 +2,22 @@
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Batch, ages_of, as_batch
-from sb3_adatd.diagnosis.checks import diagnose
+from sb3_adatd.diagnosis.checks import diagnose, no_diagnosis, run_check
 from sb3_adatd.diagnosis.modes import deterministic_is_worse
 from sb3_adatd.diagnosis.observed import Columns, Observed
 from sb3_adatd.episodes import Episode
-from sb3_adatd.findings import Finding, note
+from sb3_adatd.findings import Finding
 from sb3_adatd.steps.fitting import Fitted
 from sb3_adatd.steps.playing import Collected, as_played
 from sb3_adatd.steps.settings import Settings
 
 _MOST_COLUMNS_TO_A_KEY = 2048
+_WRAPPERS_THAT_ADD_A_CLOCK = ("TimeFeatureWrapper", "TimeAwareObservation")
 
 
 def find_problems(
@@ -43,7 +45,7 @@ def find_problems(
             other_mode=collected.other_mode,
             actions=experience.actions,
             action_bounds=(space.low, space.high) if isinstance(space, spaces.Box) else None,
-            shown=_shown(experience.sample_frames, encoder),
+            shown=None if _may_scale_its_inputs(agent) else _shown(experience.sample_frames, encoder),
             gamma=gamma,
             agent_gamma=agent.gamma,
             returns=fitted.returns,
@@ -60,14 +62,28 @@ def find_problems(
             finite_horizon=settings.finite_horizon,
             is_training=collected.way is None,
             seed=settings.seed,
-            has_time_feature=any(one.name == "TimeFeatureWrapper" for one in collected.traits.task.wrappers),
+            has_time_feature=any(one.name in _WRAPPERS_THAT_ADD_A_CLOCK for one in collected.traits.task.wrappers),
             training_rewards=agent.training_rewards,
         )
-        if settings.diagnose:
-            return diagnose(observed)
-        return list(filter(None, [deterministic_is_worse(observed)]))
-    except Exception as error:  # the numbers must not be lost to a check
-        return [note("no-diagnosis", f"The checks for common mistakes failed with {type(error).__name__}: {error}")]
+    except Exception as error:  # the numbers must not be lost to the diagnosis
+        return [no_diagnosis("common mistakes", error)]
+    if settings.diagnose:
+        return diagnose(observed)
+    finding = run_check(deterministic_is_worse, observed)
+    return [] if finding is None else [finding]
+
+
+def _may_scale_its_inputs(agent: Agent) -> bool:
+    """Whether the user's own code or a normalising layer stands between the observation and the network."""
+    if agent.is_foreign or agent.predict is not None:
+        return True
+    for module in agent.policy.modules():
+        kind = type(module)
+        if isinstance(module, BaseFeaturesExtractor) and kind.__module__ != BaseFeaturesExtractor.__module__:
+            return True
+        if "norm" in kind.__name__.lower():  # torch's BatchNorm1d and LayerNorm, and CrossQ's BatchRenorm1d
+            return True
+    return False
 
 
 def _start_states(episodes: list[Episode], encoder: Encoder) -> Columns | None:

@@ -130,8 +130,8 @@ CASES = {
     "ferry, sinks by chance": Case(None, Ferry, row),
     "ferry, sinks by chance, unreported": Case(None, partial(Ferry, reports=False), row),
     "MountainCar, swung": Case(None, MOUNTAIN_CAR, swing),
-    "long lock": Case("no-reward-signal", partial(Lock, 14), Training(4000)),
-    "MountainCar, never arrives": Case("no-reward-signal", MOUNTAIN_CAR, Training(4000, algo=A2C)),
+    "long lock": Case("no-reward-signal", partial(Lock, 14), Training(6000)),
+    "MountainCar, never arrives": Case("no-reward-signal", MOUNTAIN_CAR, Training(6000, algo=A2C)),
     "short lock": Case(None, partial(Lock, cost=0.01), Training(8000)),
     "orchard, impatient": Case("discount-too-short", Orchard, Training(4000, {"gamma": 0.8, "ent_coef": 0.1})),
     "seedbed, impatient": Case("discount-too-short", Seedbed, Training(4000, {"gamma": 0.9}), _STUCK),
@@ -165,16 +165,16 @@ CASES = {
     "room, TD3 with huge steps": Case(
         "constant-action",
         Room,
-        Training(2000, _SMALL_TD3 | {"gamma": 0.9, "learning_rate": 0.1}, TD3),
+        Training(5000, _SMALL_TD3 | {"gamma": 0.9, "learning_rate": 0.1}, TD3),
         (*_STUCK, "fails-from-region"),
     ),
     "adverts, one is best": Case(None, partial(Adverts, has_favourite=True), Training(8000)),
     "adverts, one is best, many visitors": Case(
         None, partial(Adverts, True, 20, luck=1), Training(settings={"gamma": 0.5})
     ),
-    "pump, handle hidden": Case("deterministic-is-worse", partial(Pump, False), Training(4000), ("hidden-state",)),
+    "pump, handle hidden": Case("deterministic-is-worse", partial(Pump, False), Training(6000), ("hidden-state",)),
     "pump, handle hidden, no limit": Case(
-        "deterministic-is-worse", partial(Pump, False, np.inf), Training(4000), ("hidden-state",)
+        "deterministic-is-worse", partial(Pump, False, np.inf), Training(6000), ("hidden-state",)
     ),
     "pump": Case(None, Pump, Training()),
     "CartPole, steps grow huge": Case(

@@ -1,3 +1,5 @@
+import dataclasses
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -34,3 +36,18 @@ def test_one_action_that_is_the_best_everywhere_is_no_problem(env, action):
 
 def test_a_controller_may_be_constant():
     assert not problems(observe(Adverts(), always(2), deterministic=True))
+
+
+@pytest.mark.parametrize(("algo", "young", "trained"), [("DQN", 12_000, 50_000), ("TD3", 1000, 12_000)])
+def test_a_young_network_may_be_constant(algo, young, trained):
+    observed = observe(Room(), always(FULL), deterministic=True, algo=algo, agent_gamma=0.99)
+    assert not problems(dataclasses.replace(observed, timesteps=young))
+    assert list(problems(dataclasses.replace(observed, timesteps=trained))) == ["constant-action"]
+
+
+@pytest.mark.parametrize(("algo", "setting"), [("PPO", "ent_coef"), ("TD3", "action_noise"), ("SAC", "target_entropy")])
+def test_the_cure_names_a_setting_that_the_algorithm_has(algo, setting):
+    observed = observe(Room(), always(FULL), **TRAINED | {"algo": algo})
+    cure = problems(observed)["constant-action"].cure
+    assert setting in cure
+    assert "Rescale" not in cure

@@ -33,6 +33,12 @@ def test_a_policy_that_is_better_or_a_little_worse_without_chance_is_no_problem(
     assert not compared(played([95] * 20), played([100] * 100))
 
 
+def test_crashing_more_gently_by_chance_counts_only_after_long_training():
+    observed = dataclasses.replace(SAMPLED, episodes=played([-150] * 50), other_mode=played([-600] * 10))
+    assert not deterministic_is_worse(dataclasses.replace(observed, timesteps=12_000))
+    assert deterministic_is_worse(dataclasses.replace(observed, timesteps=200_000))
+
+
 def test_equal_modes_with_rare_disasters_are_seldom_told_apart():
     generator = np.random.default_rng(0)
     draws = np.where(generator.random((300, 24)) < 0.15, -100, 10)

@@ -7,7 +7,7 @@ import pytest
 from sb3_adatd.diagnosis.regions import fails_from_region
 from sb3_adatd.transitions import Transitions
 from scripts.findings.tasks import Ferry
-from tests.diagnosis.playing import always, from_transitions, observe, problems
+from tests.diagnosis.playing import TRAINED, always, from_transitions, observe, problems
 
 ROW = always(np.ones(1, np.float32))
 
@@ -53,3 +53,9 @@ def test_starts_that_are_only_further_away_are_no_failures():
 
 def test_without_start_states_there_is_no_rule():
     assert not problems(dataclasses.replace(observe(Ferry("calm"), ROW), starts=None))
+
+
+def test_an_agent_that_has_barely_trained_is_not_blamed_for_a_region():
+    observed = observe(Ferry("calm"), ROW, **TRAINED)
+    assert "fails-from-region" in problems(observed)
+    assert not problems(dataclasses.replace(observed, timesteps=1000))

@@ -26,6 +26,10 @@ def test_an_agent_that_met_rewards_in_training_had_a_signal():
     assert not problems(dataclasses.replace(observed, training_rewards=np.array([-1.0, 0, 0])))
 
 
+def test_an_agent_that_has_barely_looked_may_yet_find_the_reward():
+    assert not problems(observe(Lock(14), one_of(4), **TRAINED | {"timesteps": 1000}))
+
+
 def test_a_few_steps_with_no_reward_show_nothing():
     assert not problems(observe(Lock(14), one_of(4), n_steps=300))
 

@@ -34,5 +34,17 @@ def test_large_inputs_are_named_unless_the_policy_sees_them_scaled():
     assert not problems(dataclasses.replace(observed, shown=scaled))
 
 
+def test_one_large_input_among_hundreds_is_drowned_itself():
+    observed = observe(Room(), thermostat, **TRAINED)
+
+    def fed(width):
+        values = np.ones((10, width))
+        values[:, 0] = 200
+        return dataclasses.replace(observed, shown=Columns(values=values, names=[str(k) for k in range(width)]))
+
+    assert list(problems(fed(10))) == ["observations-unscaled"]
+    assert not problems(fed(300))
+
+
 def test_a_controller_has_no_network_to_saturate():
     assert not problems(observe(Room(unit=1000), lambda observation, generator: observation[1:] / 2))
