@@ -102,7 +102,7 @@ def _runs_at(name: str, paths: Any, prefix: str | None) -> list[_Run]:
     if not chosen:
         present = ", ".join(sorted({repr(run.prefix) for run in runs}))
         raise InputError(f"The histories of {name} have no evaluator with the prefix {prefix!r}. They have {present}.")
-    return _joined(chosen)
+    return chosen
 
 
 def _history_files(name: str, paths: Any) -> list[Path]:
@@ -161,26 +161,6 @@ def _point_of(record: dict[str, Any], path: Path) -> _Point:
         raise InputError(f"A record in {path} is damaged: {error!r}. Delete its line.") from error
 
 
-def _joined(runs: list[_Run]) -> list[_Run]:
-    """
-    Join the parts of a run that was resumed with another ``log_path``.
-
-    Parts with one id that overlap stay apart, since those are several runs from one saved model.
-    """
-    joined: list[_Run] = []
-    for run in sorted(runs, key=lambda run: run.points[0].timesteps):
-        start = run.points[0].timesteps
-        for earlier in joined:
-            is_same = run.id is not None and (earlier.id, earlier.prefix) == (run.id, run.prefix)
-            if is_same and earlier.points[0].timesteps < start and earlier.points[-1].timesteps <= start:
-                earlier.points = [point for point in earlier.points if point.timesteps < start] + run.points
-                earlier.n_replaced += run.n_replaced
-                break
-        else:
-            joined.append(run)
-    return joined
-
-
 def _curve_of(run: _Run, key: str) -> RunCurve | None:
     points = [point for point in run.points if math.isfinite(point.metrics.get(key, math.nan))]
     if not points:
@@ -215,8 +195,8 @@ def _left_out(name: str, runs: list[_Run], key: str) -> list[str]:
         if run.n_replaced:
             messages.append(
                 f"A run in {run.path} went back to earlier timesteps, so {run.n_replaced} of its evaluations are left "
-                "out. That is right if it was resumed from a checkpoint. If learn was called again, pass it "
-                "reset_num_timesteps=False."
+                "out. That is right if it was resumed from a checkpoint. If these were separate runs from one "
+                "saved model, give each its own log_path."
             )
         if _curve_of(run, key) is None:
             messages.append(f"A run of {name} in {run.path} has no {key!r} under {run.prefix!r}, and is left out.")

@@ -3,11 +3,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
+from stable_baselines3 import A2C
 
-from sb3_adatd import InputError, plot_history
+from sb3_adatd import InputError, PolicyEvaluator, plot_history, read_history
 from sb3_adatd.results.history import History, history_file
 from tests.results.scored import scored, with_gravity
 
@@ -65,14 +67,17 @@ def test_a_run_that_was_resumed_from_a_checkpoint_gives_up_what_followed_it():
         assert curves(plot_history({"ppo": "logs"})) == {"ppo (1 run)": {100: 1, 200: 2, 250: 3, 350: 4}}
 
 
-def test_a_run_that_was_resumed_in_another_folder_counts_once():
-    paths = [log("later", {200: 2, 300: 3}, run="a"), log("first", {100: 1, 200: 2}, run="a")]
-    assert curves(plot_history({"ppo": paths})) == {"ppo (1 run)": {100: 1, 200: 2, 300: 3}}
+def test_the_callbacks_runs_are_told_apart_and_a_resumed_one_counts_once():
+    def evaluator():
+        return PolicyEvaluator("CartPole-v1", n_steps=100, critic=None, diagnose=False, log_path="logs", verbose=0)
 
+    A2C("MlpPolicy", "CartPole-v1", seed=0).learn(20, evaluator()).save("first")
+    A2C("MlpPolicy", "CartPole-v1", seed=1).learn(20, evaluator())
+    A2C.load("first", gym.make("CartPole-v1")).learn(20, evaluator(), reset_num_timesteps=False)
 
-def test_runs_that_began_from_one_saved_model_count_apart():
-    paths = [log("one", {100: 1, 200: 1}, run="a"), log("other", {100: 3, 200: 5}, run="a")]
-    assert curves(plot_history({"ppo": paths})) == {"ppo (2 runs)": {100: 2, 200: 3}}
+    last = read_history("logs")[-1]
+    mean = curves(plot_history({"a2c": "logs"}))["a2c (2 runs)"]
+    assert (max(mean), mean[40]) == (40, last["metrics"]["mean_reward"])
 
 
 def test_a_folder_stands_for_the_runs_beneath_it():
