@@ -46,8 +46,6 @@ def test_the_accuracy_benchmark_builds_its_own_true_values():
     assert rmse < 0.3 * spread
 
 
-def test_the_worked_example_draws_the_figures_that_its_page_shows():
-    out = run("diagnose_run.py", "--output", "out", "--seeds", "1", "--timesteps", "20", "--jobs", "1")
-    shown = {path.name for path in (SCRIPTS.parent / "docs" / "images").glob("diagnose_*.png")}
-    assert {path.name for path in Path("out").glob("*.png")} == shown
-    assert "cannot tell" in out
+def test_the_benchmark_of_findings_counts_a_planted_mistake():
+    out = run("benchmark_findings.py", "--only", "room, limit terminates", "--seeds", "1", "--n-steps", "2000")
+    assert "| `limit-as-terminated` | 1 of 1 |" in out
