@@ -37,7 +37,7 @@ METRICS = {
     ),
     "agent_rmsbe": (
         "The root mean squared TD error of the agent's own critic, on the same steps as `rmsbe`. Far above `rmsbe`, "
-        "its values disagree from one step to the next."
+        "and large beside a step's reward, it means that its values disagree from one step to the next."
     ),
     "runtime_msbe": (
         "The fitted critic's mean squared TD error on each transition when it first met it, before learning from it. "

@@ -132,7 +132,7 @@ def rows_of(result: Evaluation) -> list[Row]:
             ("agent_bias", "Bias of the agent's critic", _verdict(result)),
             ("return_rmse", "Error of the fitted critic", _fit(result)),
             ("rmsbe", "TD error (RMSBE)", "the fitted critic's; it includes the chance in each step"),
-            ("agent_rmsbe", "  of the agent's critic", "on the same steps; far above the fitted one's is a bad sign"),
+            ("agent_rmsbe", "  of the agent's critic", "on the same steps; it should not be much higher"),
         ]
     rows = []
     for key, label, remark in entries:

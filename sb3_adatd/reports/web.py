@@ -25,12 +25,12 @@ _STYLE = """
 .adatd-report pre { margin: .5em 0; padding: .5em .8em; background: #8882; white-space: pre-wrap; }
 .adatd-report .adatd-quiet, .adatd-report figcaption { opacity: .75; font-size: .92em; }
 .adatd-report .adatd-table { overflow-x: auto; margin: .6em 0; }
-.adatd-report table { border-collapse: collapse; table-layout: auto; margin: 0; font-size: 1em; }
+.adatd-report table { border-collapse: collapse; table-layout: auto; margin: 0; font-size: clamp(.82em, 2.4vw, 1em); }
 .adatd-report th, .adatd-report td { padding: .25em 1em .25em 0; border-bottom: 1px solid #8884; text-align: left;
   vertical-align: top; overflow-wrap: break-word; max-width: 48rem; }
-.adatd-report td:first-child { white-space: pre-wrap; }
-.adatd-report td:nth-child(2):last-child { overflow-wrap: anywhere; min-width: 8em; }
-.adatd-report .adatd-wide { min-width: 22em; }
+.adatd-report td:first-child:not(.adatd-number) { white-space: pre-wrap; }
+.adatd-report td + td:not(.adatd-number) { overflow-wrap: anywhere; min-width: 9em; }
+.adatd-report tbody td + td.adatd-wide { min-width: 22em; }
 .adatd-report .adatd-number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .adatd-report figure { margin: .6em 0; }
 .adatd-report img { max-width: 100%; height: auto; }
@@ -41,6 +41,7 @@ _STYLE = """
 .adatd-report .adatd-caution { border-color: #e69f00; background: #e69f0014; }
 .adatd-report details { border-top: 1px solid #8884; padding: .45em 0; }
 .adatd-report details[open] { padding-bottom: 1.5em; }
+.adatd-report details details { margin-left: 1.2em; }
 .adatd-report summary { cursor: pointer; display: list-item; }
 """
 

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import KBinsDiscretizer, PolynomialFeatures
 
 from sb3_adatd import Evaluation, InputError, LinearCritic, evaluate
+from tests.reports.made_up import made_up
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ODD_VALUES = [None, True, -1, 0, 3, 10**12, 1e308, float("nan"), "x", [], {}, {"dtype": "float64"}, {"list": []}]
@@ -38,21 +39,21 @@ def places_in(node):
     return [place for key in keys for place in ((node, key), *places_in(node[key]))]
 
 
-def mutated(members, rng):
+def mutated(members, rng, document="evaluation.json"):
     def pick(items):
         return items[rng.integers(len(items))]
 
-    if rng.random() < 0.5:
+    if document == "evaluation.json" and rng.random() < 0.5:
         name, buffer = pick([name for name in members if name.endswith(".npy")]), io.BytesIO()
         np.save(buffer, pick(ODD_ARRAYS)(np.load(io.BytesIO(members[name])) * 1))
         return members | {name: buffer.getvalue()}
-    places = places_in(manifest := json.loads(members["evaluation.json"]))
+    places = places_in(manifest := json.loads(members[document]))
     (node, key), (other, other_key), way = pick(places), pick(places), rng.integers(4)
     if way == 0:
         del node[key]
     else:
         node[key] = json.loads(json.dumps(other[other_key])) if way == 1 else pick(ODD_VALUES)
-    return members | {"evaluation.json": json.dumps(manifest)}
+    return members | {document: json.dumps(manifest)}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -82,6 +83,29 @@ def test_each_mutation_gives_a_working_result_or_an_error_that_names_the_file(pp
             assert values.shape == (3,)
             assert np.isfinite(values).all()
     assert 30 < n_refused < 120
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_each_mutation_of_the_episodes_gives_a_working_report_or_an_error_that_names_the_file():
+    made_up().save("good")
+    members, rng, n_refused = members_of("good"), np.random.default_rng(0), 0
+    for trial in range(400):
+        try:
+            result = Evaluation.load(write(mutated(members, rng, "episodes.json")))
+        except InputError as error:
+            assert "changed.zip" in str(error)
+            n_refused += 1
+            continue
+        assert "The worst episode" in result._repr_html_()
+        assert trial % 40 or "episode" in result.plot()
+    assert 100 < n_refused < 400
+
+
+@pytest.mark.parametrize("video", [b"", b"GIF89a", b"<svg>not a film at all</svg>"])
+def test_a_damaged_video_is_named(video):
+    made_up(video=video).save("bad")
+    with pytest.raises(InputError, match="video is damaged"):
+        Evaluation.load("bad")
 
 
 @pytest.mark.parametrize("key", ["transform", "predict", "__class__", "_sklearn_output_confi", "anything_"])

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from gymnasium import spaces
 from sklearn.cluster import KMeans
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
@@ -23,10 +25,14 @@ from sklearn.preprocessing import (
     RobustScaler,
     StandardScaler,
 )
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.torch_layers import NatureCNN
+from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_adatd import Evaluation, InputError, LinearCritic, TileCoder, evaluate, load_agent, read_history
 from sb3_adatd.results.history import History
-from tests.toys import Countdown, Echo
+from tests.toys import QUICK, Countdown, Echo, Endless
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STATES = np.random.default_rng(0).normal(0, 0.05, (20, 4))
@@ -116,6 +122,72 @@ def test_a_version_2_history_and_a_best_model_still_open():
     assert set(record["episode_lengths"]) == {10}
     result = evaluate(load_agent(FIXTURES / "v1_best_model.zip", Echo), n_steps=50, deterministic=True)
     assert result.metrics["mean_reward"] == pytest.approx(record["metrics"]["mean_reward"], rel=1e-4)
+
+
+def continuous():
+    return Countdown(action_space=spaces.Box(-1, 1, (1,)))
+
+
+def normalised():
+    return PPO("MlpPolicy", VecNormalize(make_vec_env(Countdown)), n_steps=32, batch_size=32, n_epochs=1).learn(32)
+
+
+def with_images(**policy_kwargs):
+    env = Countdown(observation_space=spaces.Box(0, 255, (36, 36, 1), np.uint8))
+    return PPO("CnnPolicy", env, policy_kwargs={"features_extractor_kwargs": {"features_dim": 8}} | policy_kwargs)
+
+
+AGENTS = {
+    "DQN": lambda: DQN("MlpPolicy", Countdown(), buffer_size=10),
+    "SAC": lambda: SAC("MlpPolicy", continuous(), buffer_size=10, policy_kwargs={"net_arch": [8]}),
+    "normalised": normalised,
+    "images": with_images,
+}
+
+
+@pytest.mark.parametrize("kind", AGENTS)
+def test_the_agents_own_critic_is_saved_even_if_none_was_fitted(kind):
+    result = evaluate(AGENTS[kind](), critic=None, n_steps=60, diagnose=False, seed=0)
+    result.save("result")
+    observations = result.trajectories["best"].observations
+    values = result.agent_predict(observations)
+    assert values.std() > 1e-4
+    np.testing.assert_allclose(Evaluation.load("result").agent_predict(observations), values, atol=1e-5)
+
+
+def test_an_agents_critic_that_is_code_does_not_stop_a_result_from_being_saved():
+    model = PPO("MlpPolicy", Countdown(), policy_kwargs={"activation_fn": torch.nn.Softplus})
+    evaluate(model, critic=QUICK, n_steps=200, gamma=0.8, seed=0).save("result")
+    loaded = Evaluation.load("result")
+    assert loaded.predict([[1.0]]).shape == (1,)
+    with pytest.raises(InputError, match="relies on code"):
+        loaded.agent_predict([[1.0]])
+
+
+def test_a_cnn_that_is_code_does_not_stop_rewards_alone_from_being_saved():
+    class Own(NatureCNN):
+        pass
+
+    result = evaluate(with_images(features_extractor_class=Own), critic=None, n_steps=60, diagnose=False, seed=0)
+    result.save("result")
+    assert Evaluation.load("result").metrics == result.metrics
+
+
+def test_a_result_with_no_finished_episode_comes_back():
+    result = evaluate(PPO("MlpPolicy", Endless()), critic=QUICK, n_steps=100, seed=0)
+    result.save("result")
+    loaded = Evaluation.load("result")
+    assert (loaded.episodes, loaded.trajectories, str(loaded)) == ([], {}, str(result))
+
+
+@pytest.mark.parametrize("name", ["v1_tile", "v2_trees"])
+def test_an_older_result_that_is_saved_again_still_says_what_it_lacks(name):
+    older = Evaluation.load(FIXTURES / f"{name}.adatd.zip")
+    older.save("result")
+    loaded = Evaluation.load("result")
+    assert str(loaded) == str(older)
+    with pytest.raises(InputError, match=f"Format version {name[1]} did not keep"):
+        loaded.agent_predict([[1.0]])
 
 
 def test_a_critic_that_is_code_is_refused_and_the_rest_can_be_saved(ppo, result):
