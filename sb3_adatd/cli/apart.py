@@ -1,37 +1,57 @@
-"""Run a job in an evaluation process, where it can die without taking another job along."""
+"""
+Run a job in another process, where it can die without taking other jobs along.
+
+A process that has run the user's code serves no other job, which would meet what this one left in their modules. On
+Linux it is a fork of an evaluation process that has only imported the libraries, and elsewhere it starts afresh.
+"""
 
 import atexit
 import contextlib
+import functools
+import importlib
 import os
+import sys
 import warnings
 from collections.abc import Callable
 
-from sb3_adatd.cli.jobs import Job, Outcome, run_job
+from sb3_adatd.cli.jobs import Job, Outcome, import_evaluation, run_job
 from sb3_adatd.processes.process import Process, ProcessError, give_back, start_in_advance, take_process
 
 _SECONDS_TO_TIDY_UP = 60.0
 _HIDDEN_BY_DEFAULT = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+_DIED = Outcome(error="The process that evaluated it died.", status=1)
 
 
 def run_apart(job: Job, on_progress: Callable[[float], None] | None = None, is_followed: bool = False) -> Outcome:
-    """
-    A process that has run the user's code serves no other job, which would meet what this one left in their modules.
-
-    :param is_followed: another job comes next, whose process can start meanwhile
-    """
+    """:param is_followed: another job comes next, whose process can start meanwhile if it needs one"""
+    forks = sys.platform == "linux" and job.loading["device"] == "cpu"
+    is_used_up = job.runs_users_code and not forks
     process = take_process()
     try:
-        process.send(_run_inside, job)
-        if is_followed and job.runs_users_code:
+        process.send(_run_in_a_fork if forks else _run_inside, job)
+        if is_followed and is_used_up:
             start_in_advance()
         return process.receive(None, on_progress)
     except ProcessError:
-        return Outcome(error="The process that evaluated it died.", status=1)
+        return _DIED
     finally:
-        if job.runs_users_code:
+        if is_used_up:
             _retire(process)
         else:
             give_back(process)
+
+
+def _run_in_a_fork(job: Job) -> Outcome:
+    from sb3_adatd._jit import load_compiler
+    from sb3_adatd.cli.forking import in_a_fork
+
+    # What is loaded here is loaded once for all the forks.
+    import_evaluation()
+    if job.settings["critic"] is not None:
+        load_compiler()
+    if job.wants_figures:
+        importlib.import_module("sb3_adatd.reports.figures")
+    return in_a_fork(functools.partial(_run_inside, job)) or _DIED
 
 
 def _run_inside(job: Job) -> Outcome:

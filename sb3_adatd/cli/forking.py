@@ -1,17 +1,20 @@
 """
-A joblib backend whose workers are forks of this process.
+Run jobs in forks, on Linux.
 
-A worker that starts afresh spends longer on importing torch than on evaluating a small agent.
+A process that starts afresh spends longer on importing torch than on evaluating a small agent.
 """
 
+import atexit
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor
-from typing import Any
+from typing import IO, Any
 
 from joblib import ParallelBackendBase
 
@@ -19,6 +22,27 @@ from joblib import ParallelBackendBase
 def can_fork() -> bool:
     """Threads do not survive a fork, and torch has started some once it has worked. Nor do macOS's own libraries."""
     return sys.platform == "linux" and "torch" not in sys.modules and threading.active_count() == 1
+
+
+def in_a_fork(work: Callable[[], Any]) -> Any:
+    """What ``work`` returns in a fork of this process, or ``None`` if that dies. Its exit handlers are run."""
+    # A file, since a pipe would be held open by any process that a dead simulator has left behind.
+    with tempfile.TemporaryFile() as file:
+        fork = multiprocessing.get_context("fork").Process(target=_work_and_tidy_up, args=(work, file))
+        fork.start()
+        fork.join()
+        file.seek(0)
+        try:
+            return pickle.load(file)
+        except (EOFError, pickle.UnpicklingError):
+            return None
+
+
+def _work_and_tidy_up(work: Callable[[], Any], file: IO[bytes]) -> None:
+    _obey_parent()
+    pickle.dump(work(), file)
+    file.flush()
+    atexit._run_exitfuncs()
 
 
 def _obey_parent() -> None:
@@ -34,7 +58,7 @@ def _exit_after_parent() -> None:
 
 
 class ForkedWorkers(ParallelBackendBase):
-    """The workers are forked at once, before any thread starts, and never replaced. ``close`` ends them."""
+    """A joblib backend. Its workers are forked at once, before any thread starts, and ``close`` ends them."""
 
     supports_retrieve_callback = True
 

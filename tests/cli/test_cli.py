@@ -1,34 +1,25 @@
 import json
 import os
 import shutil
-import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import pytest
-from distributed import LocalCluster
 from sb3_contrib import QRDQN
 from stable_baselines3 import DQN, PPO, SAC
 
 from sb3_adatd import Evaluation
 from sb3_adatd.cli import main
+from tests.cli.running import local_cluster, needs_dask, python
 from tests.toys import Countdown, curve
 
 QUICK = ["--env", "CartPole-v1", "--n-steps", "400"]
 
 
 @pytest.fixture
-def run(capsys):
-    def run(*args):
-        status = main(["evaluate", *map(str, args)])
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
 def checkpoints():
+    Path("run é").mkdir()
     model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, seed=0)
     for _ in range(3):
         model.learn(64, reset_num_timesteps=False).save(f"run é/model_{model.num_timesteps}_steps")
@@ -37,10 +28,6 @@ def checkpoints():
 
 def numbers(out):
     return [(line["path"], line["metrics"] | {"seconds": 0}) for line in map(json.loads, out.splitlines())]
-
-
-def python(*args, **options):
-    return subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, **options)
 
 
 @pytest.mark.parametrize(("algo", "env"), [(PPO, "CartPole-v1"), (DQN, "CartPole-v1"), (SAC, "Pendulum-v1")])
@@ -77,15 +64,28 @@ def test_flags_reach_the_evaluation(run, ppo_file):
     assert (line["metrics"]["mean_reward"], line["metrics"]["n_episodes"]) == (5, 13)
 
 
+TALKATIVE = """
+import atexit, ctypes, os, sys, gymnasium
+print('hello')
+os.write(1, b'unbuffered')
+sys.__stdout__.write('past the redirection')
+ctypes.CDLL('ucrtbase' if sys.platform == 'win32' else None).puts(b'from C')
+atexit.register(print, 'goodbye')
+gymnasium.register('Mine-v0', 'gymnasium.envs.classic_control:CartPoleEnv')
+"""
+
+
 def test_json_is_alone_on_standard_output_beside_a_talkative_environment(ppo_file):
-    Path("mine.py").write_text(
-        "import os, gymnasium\nprint('hello')\nos.write(1, b'from C')\n"
-        "gymnasium.register('Mine-v0', 'gymnasium.envs.classic_control:CartPoleEnv')"
-    )
-    program = Path(sys.executable).with_name("sb3-adatd")
-    done = python(program, "evaluate", ppo_file, "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json")
-    assert json.loads(done.stdout)["settings"]["env"] == "Mine-v0"
-    assert "hello" in done.stderr
+    Path("mine.py").write_text(TALKATIVE, encoding="utf-8")
+    shutil.copy(ppo_file, "γ.zip")
+    # As the installed command, which does not have the working folder on its path.
+    Path("bin").mkdir()
+    Path("bin/command.py").write_text("from sb3_adatd.cli import main\nraise SystemExit(main())", encoding="utf-8")
+    done = python("bin/command.py", "evaluate", "γ", "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json")
+    line = json.loads(done.stdout)
+    assert (line["path"], line["settings"]["env"]) == ("γ.zip", "Mine-v0")
+    for words in ("hello", "unbuffered", "past the redirection", "from C", "goodbye"):
+        assert words in done.stderr
 
 
 def test_checkpoints_become_one_curve_and_a_second_run_skips_them(run, checkpoints):
@@ -118,7 +118,7 @@ def test_a_point_with_no_rmsbe_is_logged_once(run):
 
 
 def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run, checkpoints):
-    (checkpoints / "model_100_steps.zip").write_text("not a model")
+    (checkpoints / "model_100_steps.zip").write_text("not a model", encoding="utf-8")
     status, alone, err = run(checkpoints, *QUICK, "--json")
     assert (status, len(numbers(alone))) == (2, 3)
     assert "model_100_steps.zip is not a zip file" in err
@@ -126,13 +126,13 @@ def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run
     assert (done.returncode, numbers(done.stdout)) == (2, numbers(alone))
     status, out, _ = run(checkpoints, *QUICK, "--json", "--jobs", 2)  # torch has run here, so these are not forks
     assert (status, numbers(out)) == (2, numbers(alone))
-    with LocalCluster(
-        host="127.0.0.1",
-        n_workers=1,
-        threads_per_worker=2,
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as cluster:
+
+
+@needs_dask
+def test_a_cluster_gives_the_same_numbers(run, checkpoints):
+    (checkpoints / "model_100_steps.zip").write_text("not a model", encoding="utf-8")
+    alone = run(checkpoints, *QUICK, "--json")[1]
+    with local_cluster(threads_per_worker=2) as cluster:
         status, out, _ = run(checkpoints, *QUICK, "--json", "--scheduler", cluster.scheduler_address)
     assert (status, numbers(out)) == (2, numbers(alone))
 
@@ -161,6 +161,14 @@ def test_several_agents_are_ranked(run, checkpoints):
         (["model.zip", *QUICK, "--eta", "fast"], "eta"),
         (["model.zip", *QUICK, "--n-steps", "0"], "--n-steps"),
         (["model.zip", *QUICK, "--jobs", "0"], "--jobs"),
+        (["model.zip", *QUICK, "--precision", "0"], "--precision"),
+        (["model.zip", *QUICK, "--precision", "1", "--n-eval-episodes", "5"], "Leave --n-eval-episodes out"),
+        (["model.zip", *QUICK, "--critic", "none", "--lam", "0.5"], "--lam has no use"),
+        (["model.zip", *QUICK, "--critic", "none", "--rank-by", "value"], "needs a critic"),
+        (["model.zip", *QUICK, "--rank-by", "cost"], "info/<key>"),
+        (["model.zip", *QUICK, "--rank-by", "episode/jerk"], "only Python"),
+        (["model.zip", *QUICK, "--report", "."], "is a folder"),
+        (["model.zip", *QUICK, "--report", "model.zip"], "over model.zip"),
         (["model.zip", *QUICK, "--env-kwargs", "wind=1"], "wind"),
         (["model.zip", *QUICK, "--import", "nowhere"], "nowhere"),
         (["model.zip", *QUICK, "--output", "empty.zip/out"], "Cannot write"),
@@ -195,6 +203,7 @@ def test_nothing_heavy_is_imported_until_a_job_needs_it():
     assert "evaluate" in python("-m", "sb3_adatd", "--help").stdout
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="no variable moves the user's cache folder there")
 def test_the_numba_cache_works_where_the_package_cannot_be_written():
     source = Path(sys.modules["sb3_adatd"].__file__).parent
     shutil.copytree(source, "sb3_adatd", ignore=shutil.ignore_patterns("__pycache__"))

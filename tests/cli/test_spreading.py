@@ -9,7 +9,9 @@ import pytest
 import torch
 from stable_baselines3 import PPO
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+from tests.cli.running import REWARDS_ONLY, add_to_shop, local_cluster, needs_dask, python, rewards
+
+needs_forks = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
 TRAPS = """
 import os, time, gymnasium
@@ -30,10 +32,36 @@ gymnasium.register("Crashing-v0", Crashing)
 gymnasium.register("Stuck-v0", Stuck)
 """
 
+DEADLY = """
+import os, psutil
+
+class Deadly(Shop):
+    def step(self, action):
+        if action == 1:
+            if self.takes_its_worker:
+                next(one for one in psutil.Process().parents() if "--multiprocessing-fork" in one.cmdline()).kill()
+            os._exit(1)
+        return super().step(action)
+
+def deadly(takes_its_worker=False):
+    env = Deadly(3.0)
+    env.takes_its_worker = takes_its_worker
+    return env
+"""
+
+ONE_TO_A_PROCESS = """
+made = []
+
+def only():
+    assert not made, "a second simulator in one process"
+    made.append(True)
+    return make()
+"""
+
 
 @pytest.fixture
 def start():
-    Path("sitecustomize.py").write_text(TRAPS)  # with --import, the workers would not be forks
+    Path("sitecustomize.py").write_text(TRAPS, encoding="utf-8")  # with --import, the workers would not be forks
     model = PPO("MlpPolicy", "CartPole-v1")
     for name, bias in (("left", [50.0, 0.0]), ("right", [0.0, 50.0])):
         model.policy.action_net.bias.data = torch.tensor(bias)
@@ -41,7 +69,7 @@ def start():
     line = [sys.executable, "-m", "sb3_adatd", "evaluate", "right", "left", "--jobs", "2", "--n-steps", "100"]
     return lambda env, *flags: subprocess.Popen(
         [*line, "--json", "--env", env, *flags],
-        env=os.environ | {"PYTHONPATH": os.getcwd()},
+        env=os.environ | {"PYTHONPATH": os.getcwd() + os.pathsep + os.environ["PYTHONPATH"]},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         bufsize=0,
@@ -50,7 +78,8 @@ def start():
     )
 
 
-def test_a_job_that_kills_its_process_loses_no_other(start):
+@needs_forks
+def test_a_job_that_kills_its_fork_loses_no_other(start):
     command = start("Crashing-v0")
     out, err = command.communicate(timeout=300)
     assert command.returncode == 1
@@ -58,26 +87,54 @@ def test_a_job_that_kills_its_process_loses_no_other(start):
     assert b"right.zip: The process that evaluated it died" in err
 
 
-def test_the_exit_handlers_of_a_users_module_are_run(start):
-    Path("tidy.py").write_text(
-        "import atexit, os\nos.mkdir(lock := f'{os.getpid()}.lock')\natexit.register(os.rename, lock, lock + '.freed')"
-    )
-    command = start("CartPole-v1", "--import", "tidy")
-    command.communicate(timeout=300)
-    assert command.returncode == 0
-    assert {path.suffix for path in Path().glob("*.lock*")} == {".freed"}
+def test_a_users_simulator_that_dies_costs_only_its_job_and_the_others_tidy_up(shop):
+    add_to_shop(DEADLY + "import atexit\natexit.register(os.mkdir, 'tidied')")
+    done = python("-m", "sb3_adatd", "evaluate", "agents", "--env", "shop:deadly", *REWARDS_ONLY, "--json", "--jobs", 2)
+    assert (done.returncode, rewards(done.stdout)) == (1, [5])
+    assert "busy.zip: The process that evaluated it died" in done.stderr
+    assert Path("tidied").is_dir()
 
 
+def test_a_simulator_that_calls_exit_costs_only_its_job(run, shop):
+    add_to_shop(DEADLY.replace("os._exit(1)", "raise SystemExit(0)"))
+    status, out, _ = run("agents", "--env", "shop:deadly", *REWARDS_ONLY, "--json")
+    assert (status, rewards(out)) == (1, [5])
+
+
+@needs_dask
+@pytest.mark.parametrize(("takes_its_worker", "message"), [(False, "evaluated it died"), (True, "KilledWorker")])
+def test_on_a_cluster_a_job_that_dies_loses_no_other(run, shop, takes_its_worker, message):
+    add_to_shop(DEADLY)
+    flags = ["--env", "shop:deadly", "--env-kwargs", f"takes_its_worker={takes_its_worker}", *REWARDS_ONLY, "--json"]
+    with local_cluster(threads_per_worker=2, silence_logs=100) as cluster:
+        status, out, err = run("agents", *flags, "--scheduler", cluster.scheduler_address)
+    assert (status, rewards(out)) == (1, [5])
+    assert message in err
+
+
+@needs_dask
+def test_a_cluster_runs_a_simulator_that_is_one_to_a_process_and_sees_its_code_change(run, shop):
+    flags = ["--env", "shop:only", *REWARDS_ONLY, "--json", "--subprocesses", "--independent", "--n-envs", 2]
+    with local_cluster(threads_per_worker=1) as cluster:
+        for price in (3.0, 40.0):
+            add_to_shop(ONE_TO_A_PROCESS.replace("make()", f"make({price})"))
+            status, out, _ = run("agents/busy", *flags, "--scheduler", cluster.scheduler_address)
+            assert (status, rewards(out)) == (0, [5 * price])
+            assert json.loads(out)["settings"]["n_envs"] == 2
+
+
+@needs_forks
+@pytest.mark.parametrize("flags", [[], ["--import", "sitecustomize"]], ids=["forks", "processes"])
 @pytest.mark.parametrize(
     ("stop", "status", "last_words"),
     [
         (lambda command: os.killpg(command.pid, signal.SIGINT), 130, b"sb3-adatd: interrupted\n"),
-        (subprocess.Popen.kill, -signal.SIGKILL, b""),
+        (subprocess.Popen.kill, -9, b""),
     ],
     ids=["ctrl-c", "killed"],
 )
-def test_no_worker_outlives_the_command(start, stop, status, last_words):
-    command = start("Stuck-v0")
+def test_no_worker_outlives_the_command(start, flags, stop, status, last_words):
+    command = start("Stuck-v0", *flags)
     assert [command.stderr.readline() for _ in range(2)] == [b"stuck\n"] * 2
     stop(command)
     err = command.communicate(timeout=60)[1]  # the pipes stay open while any worker lives

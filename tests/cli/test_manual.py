@@ -1,0 +1,48 @@
+"""The worked examples on the command's page: its ``py`` block is ``market.py``, and its ``sh`` blocks run."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+from stable_baselines3 import A2C, PPO
+
+from sb3_adatd import PolicyEvaluator
+from sb3_adatd.cli import main
+from tests.cli.running import ROOT
+
+PAGE = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+
+
+def train(make):
+    Path("agents").mkdir()
+    for algo, options in ((PPO, {"batch_size": 20, "n_epochs": 1}), (A2C, {})):
+        name = algo.__name__.lower()
+        for seed in range(2):
+            settings = {"critic": "tile", "n_eval_episodes": 12, "finite_horizon": True, "verbose": 0}
+            evaluator = PolicyEvaluator(make, eval_freq=20, log_path=f"logs/{name}/{seed}", **settings)
+            model = algo("MlpPolicy", make(), n_steps=20, seed=seed, **options).learn(40, evaluator)
+        model.save(f"agents/{name}")
+
+
+def test_the_worked_examples_run(capsys, monkeypatch, tmp_path):
+    Path("market.py").write_text(blocks("py")[0], encoding="utf-8")
+    prices = 100 + np.random.default_rng(0).normal(size=2000).cumsum()
+    np.savetxt("prices.csv", prices, header="close", comments="")
+    monkeypatch.syspath_prepend(tmp_path)
+    train(importlib.import_module("market").make)
+
+    monkeypatch.setattr("sb3_adatd.evaluation.DEFAULT_STEPS", 400)
+    for line in "".join(blocks("sh")).splitlines():
+        assert main(shlex.split(line)[1:]) == 0, line
+    out = capsys.readouterr().out
+    assert "PPO on Market" in out
+    assert re.search(r"ppo\.zip +fee=1 ", out.split("Worst scenario")[1])
+    assert "fee=0.1" in Path("fees.html").read_text(encoding="utf-8")
+    assert Path("rewards.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("bias.pdf").read_bytes().startswith(b"%PDF")
