@@ -137,6 +137,8 @@ def test_importing_rl_zoo_hides_no_time_limit(zoo_is_first):
 def test_statistics_of_the_wrong_size_are_named_by_their_own_shape(ppo_file, frame_stack):
     other = VecNormalize(make_vec_env("Acrobot-v1", 4))
     other.reset()
+    for _ in range(10):
+        other.step(np.zeros(4, int))
     other.save("other.pkl")
     agent = load_agent(ppo_file, "CartPole-v1", vecnormalize="other.pkl", frame_stack=frame_stack)
     with pytest.raises(InputError, match=r"statistics .* shape \(6,\), but the environment gives .*\(4,\)"):
