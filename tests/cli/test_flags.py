@@ -45,7 +45,9 @@ def unrewarded():
     """Agents that never reach MountainCar's goal."""
     Path("cars").mkdir()
     for seed in range(3):
-        PPO("MlpPolicy", "MountainCar-v0", seed=seed, n_steps=64, n_epochs=1).learn(64).save(f"cars/car{seed}")
+        model = PPO("MlpPolicy", "MountainCar-v0", seed=seed)
+        model.num_timesteps = 10**6  # a beginner is not blamed
+        model.save(f"cars/car{seed}")
     return ["--env", "MountainCar-v0", "--critic", "none", "--n-steps", 3000]
 
 
