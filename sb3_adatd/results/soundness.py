@@ -45,7 +45,7 @@ def check_whole(predictor: Predictor) -> None:
     """Require that the parts fit each other, by asking each critic for one value."""
     encoder = predictor.encoder
     kinds = [(encoder, Encoder), (predictor.fitted, Blend | None), (predictor.agent_layers, OwnCritic | None)]
-    if not all(isinstance(part, kind) for part, kind in kinds):  # type: ignore[arg-type]
+    if not all(isinstance(part, kind) for part, kind in kinds):
         raise InputError("What it holds as its critic is none.")
     state = np.zeros((1, encoder.width), encoder.dtype)
     if predictor.fitted is not None:
