@@ -101,13 +101,14 @@ def conditions_of(result: Evaluation) -> list[str]:
     if run.source == "training":
         actions = "the actions of training, exploration included"
     horizon = ", finite horizon" if run.finite_horizon else ""
+    critic = "no fitted critic" if run.critic == "none" else f"fitted critic {run.critic}"
     lines = []
     if run.name:
         lines.append(run.name)
     if run.statistics:
         lines.append(f"normalised with {run.statistics}")
     lines.append(
-        f"{actions}, γ = {run.gamma:g}{horizon}, fitted critic {run.critic}, seed {run.seed}; "
+        f"{actions}, γ = {run.gamma:g}{horizon}, {critic}, seed {run.seed}; "
         f"{metrics['n_steps']:,.0f} steps, {metrics['n_episodes']:,.0f} episodes, {metrics['seconds']:.1f} s"
     )
     if run.way:

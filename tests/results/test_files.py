@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import zipfile
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from PIL import Image
 from sklearn.cluster import KMeans
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
@@ -122,6 +124,45 @@ def test_a_version_2_history_and_a_best_model_still_open():
     assert set(record["episode_lengths"]) == {10}
     result = evaluate(load_agent(FIXTURES / "v1_best_model.zip", Echo), n_steps=50, deterministic=True)
     assert result.metrics["mean_reward"] == pytest.approx(record["metrics"]["mean_reward"], rel=1e-4)
+
+
+def test_a_version_3_file_opens_whole():
+    """Its agent's critic was set to 2 · observation + 1, and its episode metric summed the observations."""
+    result = Evaluation.load(FIXTURES / "v3_auto.adatd.zip")
+    states = np.arange(1, 9)
+    true_values = Countdown().values(0.8)
+    np.testing.assert_allclose(result.predict(states[:, None]), true_values, atol=0.03)
+    np.testing.assert_allclose(result.agent_predict(states[:, None]), 2 * states + 1, atol=1e-5)
+
+    assert len(result.episodes) == result.metrics["n_episodes"] == 126
+    for episode in result.episodes:
+        (left,), _ = Countdown().reset(**episode.reset)
+        assert (episode.start.tolist(), episode.reward, episode.length) == ([left], left, left)
+        assert (episode.terminated, episode.info) == (True, {"left": 0, "word": "é"})
+        assert episode.metrics == {"seen": left * (left + 1) / 2}
+
+    best = result.trajectories["best"]
+    assert best.observations.ravel().tolist() == [8, 7, 6, 5, 4, 3, 2, 1]
+    assert [info["left"] for info in best.infos] == [7, 6, 5, 4, 3, 2, 1, 0]
+    np.testing.assert_allclose(best.values, true_values[::-1], atol=0.03)
+    np.testing.assert_allclose(best.agent_values, 2 * states[::-1] + 1, atol=1e-5)
+    assert (result.filmed, Image.open(io.BytesIO(result.video)).size) == ("worst", (12, 8))
+
+
+def test_a_version_3_file_of_rewards_alone_opens_whole():
+    result = Evaluation.load(FIXTURES / "v3_rewards_only.adatd.zip")
+    for seed, episode in zip(range(3), result.episodes, strict=True):
+        assert episode.reset == {"seed": seed, "options": {"case": (seed, "a")}}
+        (left,), _ = Countdown().reset(seed=seed)
+        assert episode.reward == episode.start["left"] == left
+        np.testing.assert_array_equal(episode.start["image"], np.full((10, 10, 3), 30 * left, np.uint8), strict=True)
+    assert [(one.code, one.severity, one.evidence) for one in result.findings] == [
+        ("few-episodes", "caution", {"n_episodes": 3}),
+        ("default-gamma", "note", {}),
+    ]
+    assert list(result.plot()) == ["worst_episode"]
+    with pytest.raises(InputError, match="No critic was fitted"):
+        result.predict(result.episodes[0].start)
 
 
 def continuous():
