@@ -23,6 +23,7 @@ _LABELS = {
 }
 _BESIDE = {"mean_reward": "Reward", "value": "Value", "agent_bias": "Agent's bias"}
 _TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Against the best", "Worst scenario")
+_SHORT_NAME = 32
 _IQM = "IQM is the mean of the middle half of the runs."
 _BEATS = "Beats the best is the chance that one of its runs scores better than one of the best method's."
 
@@ -82,7 +83,9 @@ def scenario_grid(scenarios: Scenarios) -> Table:
     for scenario, ranking in scenarios.rankings.items():
         has_rivals = len(ranking.rows) > 1
         lines.append([scenario, *(_grid_cell(rows.get(scenario), has_rivals) for rows in columns)])
-    return Table(lines, head=["Scenario", *scenarios.names])
+    # A numeric column is never broken, and neither is its head, which a long name needs to be.
+    numeric = [column for column, name in enumerate(scenarios.names, 1) if len(name) <= _SHORT_NAME]
+    return Table(lines, head=["Scenario", *scenarios.names], numeric=numeric)
 
 
 def worst_table(scenarios: Scenarios) -> Table:

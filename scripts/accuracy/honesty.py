@@ -65,8 +65,14 @@ def false_alarm_rows() -> Iterator[dict[str, Any]]:
         "a walker that falls in 10%": mixture(0.1),
         "a walker that falls in 30%": mixture(0.3),
     }
-    cases = [((10, 10), False), ((10, 100), False), ((30, 300), False), ((100, 100), False), ((50, 50), True)]
-    cases.append(((10, 20, 50, 100, 200), False))
+    cases = [
+        ((10, 10), False),
+        ((10, 100), False),
+        ((30, 300), False),
+        ((100, 100), False),
+        ((50, 50), True),
+        ((10, 20, 50, 100, 200), False),
+    ]
     for name, pool in pools.items():
         row: dict[str, Any] = {"Rewards": name}
         for counts, paired in cases:

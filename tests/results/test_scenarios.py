@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -108,7 +109,7 @@ def test_the_report_opens_with_the_scenarios_and_keeps_their_names_as_text(agent
     comparison = compare({name: {odd: results["earth"], 1.62: results["moon"]} for name, results in agents.items()})
     comparison.save_report("report.html")
     page = Path("report.html").read_text(encoding="utf-8")
-    assert "<thead><tr><th>Scenario</th><th>ppo</th><th>sac</th>" in page[: page.index("</table>")]
+    assert re.findall(r">([^<]+)</th>", page[: page.index("</table>")]) == ["Scenario", "ppo", "sac"]
     assert "<td>ppo</td><td>1.62</td>" in page[page.index("Worst scenario") :]
     assert "&lt;i&gt;$x^$: sac" in page and odd not in page + comparison._repr_html_()
 
