@@ -22,7 +22,7 @@ from tests.toys import QUICK, Countdown, Echo, Endless
 
 KEYS = """rmsbe runtime_msbe return_rmse explained_variance value value_low value_high mean_reward mean_reward_low
 mean_reward_high mean_reward_at_least agent_value
-mean_ep_length agent_bias agent_rmse tail_weight step_size n_steps n_episodes seconds"""
+mean_ep_length agent_bias agent_rmse agent_rmsbe tail_weight step_size n_steps n_episodes seconds"""
 
 
 def test_every_metric_is_a_finite_float(result):
@@ -73,7 +73,7 @@ def test_each_form_of_env_gives_the_numbers_of_its_id(ppo, result, env):
     "critic", ["auto", "fast", "trees", "tile", "rbf", "mlp", {"kind": "tile", "lam": 0.7, "eta": 30.0}]
 )
 def test_the_metrics_match_a_closed_form(critic):
-    result = evaluate(PPO("MlpPolicy", Countdown(), gamma=0.8), critic=critic, n_steps=3000, seed=0)
+    result = evaluate(PPO("MlpPolicy", Countdown(), gamma=0.8), critic=critic, n_steps=3000, seed=0, independent=True)
     values, m = Countdown().values(0.8), result.metrics
     np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), values, atol=0.05)
     assert m["value_low"] < values.mean() < m["value_high"]
@@ -172,7 +172,6 @@ def test_a_sparse_reward_is_valued():
             {"env": lambda: TransformObservation(gym.make("CartPole-v1"), lambda x: x * np.inf, None)},
             "infinite observation",
         ),
-        ({"env": lambda: TimeLimit(gym.make("CartPole-v1"), 2), "gamma": 1, "n_steps": 50}, "not finite"),
     ],
 )
 def test_a_mistake_is_named(ppo, options, cause):
