@@ -192,9 +192,9 @@ class PolicyEvaluator(EventCallback):
         with self._ledger.charged():
             self._runner = (Background if self.background else Foreground)(self._source, self._ledger)
             self._source.begin(self.model, self.eval_env, self._patient_settings())
-            traits = self._source.traits
-            self._outputs.begin(self.model, traits and traits.task, self.log_path, self.best_model_save_path)
-        self._standing.begin(self.model, traits and traits.task)
+            task = None if self._source.traits is None else self._source.traits.task
+            self._outputs.begin(self.model, task, self.log_path, self.best_model_save_path)
+        self._standing.begin(self.model, task)
         self._outputs.prefix = self.prefix
         self._schedule = self._new_schedule()
         self._is_ready = True

@@ -27,7 +27,8 @@ class Episode:
     :param length: its steps
     :param terminated: it reached an end, and was not cut by a time limit
     :param start: its first observation, raw. ``None`` once the start states of one evaluation pass 32 MB
-    :param reset: the arguments of ``reset`` that play it again, or ``None`` where none would
+    :param reset: the arguments of ``reset`` that play it again, or ``None`` where none would. A policy that
+        samples gets the same start, and may then act differently
     :param info: its last ``info``, in which an object that is no plain data has become a short text
     :param metrics: the value of each of ``episode_metrics``
     """

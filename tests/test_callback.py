@@ -59,7 +59,7 @@ def test_with_no_arguments_it_logs_beside_the_agents_own_curves():
     assert [step for step, _ in curve("runs/PPO_1", "rollout/ep_rew_mean")] == [256, 512]
     tags = events("runs/PPO_1").Tags()
     assert {"adatd/critic_vs_returns", "adatd/episode"} <= set(tags["images"])
-    assert tags["histograms"] == ["adatd/td_errors"]
+    assert tags["histograms"] == ["adatd/td_errors", "adatd/agent_td_errors"]
     assert "custom_scalars__config__" in tags["tensors"]
 
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
-from sb3_adatd import Evaluation, InputError, PolicyEvaluator, evaluate, load_agent
+from sb3_adatd import Evaluation, PolicyEvaluator, evaluate, load_agent
 from tests.toys import START_METHOD, Countdown, Echo, Goal, Masked
 
 ON = {"n_steps": 32, "batch_size": 32}
@@ -61,11 +61,11 @@ def sb3_reward(model, env):
 def test_each_algorithm_gives_the_same_numbers_live_and_from_its_file(name):
     algo, options, env, deterministic = ALGOS[name]
     policy = "MlpLstmPolicy" if options is LSTM else "MultiInputPolicy" if env is Goal else "MlpPolicy"
-    live, heard = PolicyEvaluator(n_steps=200, critic="auto"), PolicyEvaluator(source="training")
+    live, heard = PolicyEvaluator(n_steps=200, independent=True), PolicyEvaluator(source="training")
     model = algo(policy, env(), seed=0, **copy.deepcopy(options)).learn(64, [live] if name == "ARS" else [live, heard])
     model.save("model")
     agent = load_agent("model", env)
-    saved = evaluate(agent, n_steps=200, seed=0)
+    saved = evaluate(agent, n_steps=200, seed=0, independent=True)
 
     assert (agent.algo, saved.deterministic) == (name.split()[0], deterministic)
     assert saved.metrics | {"seconds": 0} == live.last_evaluation.metrics | {"seconds": 0}
@@ -144,12 +144,11 @@ def test_a_subprocess_environment_is_rebuilt_with_its_wrappers_and_arguments():
     assert callback.last_evaluation.metrics["mean_reward"] == 6
 
 
-def test_an_unknown_vec_wrapper_is_run_when_given_and_never_dropped():
+def test_an_unknown_vec_wrapper_is_never_dropped():
     model = sb3.PPO("MlpPolicy", Doubled(make_vec_env(Countdown)), gamma=0.8)
-    with pytest.raises(InputError, match="Doubled cannot be rebuilt"):
-        evaluate(model)
-    result = evaluate(model, Doubled(make_vec_env(Countdown, 4)), n_steps=1000, seed=0)
-    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), 2 * Countdown().values(0.8), atol=0.1)
+    for env in (None, Doubled(make_vec_env(Countdown, 4))):
+        result = evaluate(model, env, n_steps=1000, seed=0)
+        np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), 2 * Countdown().values(0.8), atol=0.1)
 
 
 def test_gsde_noise_is_resampled_as_often_as_in_training():

@@ -20,7 +20,7 @@ class Block:
         self.raw = raw
 
     def __reduce__(self) -> Any:
-        return _own_bytes, (pickle.PickleBuffer(self.raw),)
+        return _own_bytes, (pickle.PickleBuffer(self.raw.data),)
 
 
 class Buffers:
@@ -107,7 +107,8 @@ class _Field:
 
 def _root_of(x: np.ndarray) -> tuple[np.ndarray, Any]:
     """The largest array that holds all of ``x``, and what owns its memory if it does not."""
-    whole, owner = x, x.base
+    whole = x
+    owner: Any = x.base
     while True:
         if isinstance(owner, np.ndarray):
             whole, owner = owner.view(np.ndarray) if type(owner) is not np.ndarray else owner, owner.base

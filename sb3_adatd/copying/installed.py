@@ -72,7 +72,8 @@ def portable_spec(spec: EnvSpec) -> EnvSpec:
         module = spec.entry_point.partition(":")[0]
         if module in sys.modules and is_users_module(module):
             with contextlib.suppress(AttributeError):
-                return dataclasses.replace(spec, entry_point=load_env_creator(spec.entry_point))
+                creator: Any = load_env_creator(spec.entry_point)
+                return dataclasses.replace(spec, entry_point=creator)
     return spec
 
 

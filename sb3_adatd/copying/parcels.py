@@ -174,7 +174,8 @@ class _Shell:
     """Becomes a new module. The functions of one module keep it as their globals, as they did."""
 
     def __init__(self, namespace: dict[str, Any]) -> None:
-        self._names = {name: namespace[name] for name in ("__name__", "__package__", "__file__") if name in namespace}
+        names = ["__name__", "__package__", "__file__"]
+        self._names = {name: namespace[name] for name in names if name in namespace}
         if "__path__" in namespace:
             self._names["__path__"] = list(namespace["__path__"])
 

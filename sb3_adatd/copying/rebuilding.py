@@ -68,7 +68,7 @@ def _rebuilt(base: Any, may_construct: bool) -> tuple[Any, list[str]]:
         spec = dataclasses.replace(portable_spec(base.spec), additional_wrappers=(), disable_env_checker=True)
         construct = functools.partial(gym.make, spec)
     else:
-        construct = functools.partial(type(base), *recipe[0], **recipe[1])  # type: ignore[index]
+        construct = functools.partial(base.__class__, *base._ezpickle_args, **base._ezpickle_kwargs)
     state = (parts, construct, ports_in_use())
     return (_constructed, (construct, ports_in_use()), state, None, None, _transplant_settings), sorted(holes)
 

@@ -46,7 +46,7 @@ def write_row(output: KVWriter, result: Evaluation, prefix: str) -> None:
     # The CSV format writes its header unquoted.
     row = {re.sub(r"[^\w/.+-]", "_", key): value for key, value in scalars(result, prefix).items()}
     row["time/total_timesteps"] = step
-    excluded = dict.fromkeys(row, ("",))
+    excluded: dict[str, tuple[str, ...]] = dict.fromkeys(row, ("",))
     if not isinstance(output, HumanOutputFormat):
         output.write(row, excluded, step)
         return

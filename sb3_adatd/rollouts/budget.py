@@ -7,9 +7,7 @@ at a step count and dropping what is unfinished would favour short episodes.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass
 
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import MOST_CUT
@@ -30,19 +28,15 @@ class Budget:
     About so many steps.
 
     :param time_limit: the environment's, if it is known
-    :param rewards: those of the wanted episodes that have finished
+    :param n_finished: the wanted episodes that have finished
     :param n_running: the wanted episodes that have not
     """
 
     n_steps: int
     time_limit: int | None
     spent: int = 0
-    rewards: list[float] = field(default_factory=list)
+    n_finished: int = 0
     n_running: int = 0
-
-    @property
-    def n_finished(self) -> int:
-        return len(self.rewards)
 
     @property
     def share_done(self) -> float:
@@ -79,7 +73,7 @@ class Budget:
         """Whether to cut the episodes that are under way, instead of taking so many more steps."""
         if self.time_limit and oldest < self.time_limit <= self.n_steps and self.spent < _MOST_OVERRUN * self.n_steps:
             return False  # they are sure to end
-        if not self.rewards:
+        if not self.n_finished:
             return self.spent >= self.n_steps
         return self.spent + next_steps > self.n_steps * (_OVERRUN if self.n_finished >= _ENOUGH_EPISODES else 2)
 
@@ -112,14 +106,14 @@ class PatientBudget(Budget):
 
 @dataclass(kw_only=True)
 class PrecisionBudget(PatientBudget):
-    """:param episodes_wanted: from the rewards so far, how many episodes to have at the next look"""
+    """:param episodes_wanted: looks at the episodes so far, and says how many episodes to have at the next look"""
 
-    episodes_wanted: Callable[[np.ndarray], int]
+    episodes_wanted: Callable[[], int]
     target: int = 0
 
     def room(self, steps_under_way: int, free: int) -> int:
         if not self.n_running and self.n_finished >= self.target:  # to look sooner would favour short episodes
-            self.target = self.episodes_wanted(np.array(self.rewards))
+            self.target = self.episodes_wanted()
         missing = self.target - self.n_finished - self.n_running
         return max(min(missing, super().room(steps_under_way, free)), 0)
 
@@ -138,7 +132,7 @@ class Quota(Budget):
         return min(n_slots, self.n_episodes)
 
     def room(self, steps_under_way: int, free: int) -> int:
-        if not (self.rewards or self.time_limit):
+        if not (self.n_finished or self.time_limit):
             free = min(free, _FIRST_WAVE - self.n_running)
         return max(0, min(free, self.n_episodes - self.n_finished - self.n_running))
 

@@ -92,6 +92,14 @@ class Rollouts:
         endings = self._records.endings
         return {number: endings[number] for number in sorted(endings) if number < self._n_wanted}
 
+    @property
+    def seats(self) -> Seats | None:
+        """Only the slots of a ``VecEnv`` can be team-mates."""
+        if not (self._pool.lockstep and self._n_wanted):
+            return None
+        slots, times = np.array([self._seats.get(number, (0, 0)) for number in range(self._n_wanted)]).T
+        return Seats(slots, times, self._pool.size, self._pool.traits.is_opaque)
+
     def play(self, budget: Budget, on_step: Callable[[float], None] | None = None) -> None:
         """:param on_step: is told the share that is done, before each step"""
         most_steps = 2 * self._encoder.most_steps
@@ -112,10 +120,6 @@ class Rollouts:
         rows = sorted_rows(self._log, self._n_wanted, self._encoder.view.reward_scale)
         numbers = list(self.endings)
         episodes = [self._records.episode(number, takes_sums) for number in numbers]
-        seats = None
-        if self._pool.lockstep:
-            slots, times = np.array([self._seats.get(number, (0, 0)) for number in range(self._n_wanted)]).T
-            seats = Seats(slots, times, self._pool.size, self._pool.traits.is_opaque)
         return Experience(
             transitions=rows.transitions,
             from_start=rows.from_start,
@@ -129,7 +133,7 @@ class Rollouts:
             trajectories=self._tapes.chosen({k: episode.reward for k, episode in zip(numbers, episodes, strict=True)}),
             sample_frames=_joined(self._samples),
             agent=rows.agent,
-            seats=seats,
+            seats=self.seats,
             findings=self._records.findings(numbers),
         )
 
@@ -146,7 +150,7 @@ class Rollouts:
                 room = budget.first_in_lockstep(pool.size)
             for number in range(self._n_wanted, self._n_wanted + room):
                 if number in self._records.endings:  # in lockstep it was played before it was wanted
-                    budget.rewards.append(self._records.endings[number].reported.reward)
+                    budget.n_finished += 1
                 else:
                     budget.n_running += 1
             self._n_wanted += room
@@ -338,7 +342,7 @@ class Rollouts:
             self._records.end(number, sums, reported, bool(ended[k]), infos[k], tape)
             self._numbers[slot] = -1
             if number < self._n_wanted:
-                budget.rewards.append(reported.reward)
+                budget.n_finished += 1
                 budget.n_running -= 1
         self._tapes.thin_out(self._n_wanted)
         if going_on:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
-from sb3_adatd.experience import Experience
+from sb3_adatd.experience import Seats
 from sb3_adatd.scoring.intervals import MIN_EPISODES
 from sb3_adatd.transitions import Transitions
 
@@ -17,15 +17,15 @@ _WINDOW = 8
 _MANY_VALUES = 30
 
 
-def groups_sharing_luck(experience: Experience) -> np.ndarray | None:
+def groups_sharing_luck(seats: Seats | None, numbers: np.ndarray, rewards: np.ndarray) -> np.ndarray | None:
     """
     By an episode's number, a label that it shares with its team-mates; ``None`` if episodes are independent.
 
     The agents of one game sit in neighbouring slots of a ``VecEnv``, and begin together. Each size of game is tried,
     by how much more alike the rewards are within games than between them.
+
+    :param numbers: of the episodes that finished, and ``rewards`` theirs
     """
-    seats = experience.seats
-    rewards = np.array([episode.reward for episode in experience.episodes])
     if seats is None or seats.n_slots < 2 or len(rewards) < 2:
         return None
     if np.ptp(rewards) == 0:  # nothing tells one game from many
@@ -34,7 +34,7 @@ def groups_sharing_luck(experience: Experience) -> np.ndarray | None:
 
     sizes = [size for size in range(seats.n_slots, 1, -1) if seats.n_slots % size == 0]
     candidates = [seats.times * seats.n_slots + seats.slots // size for size in sizes]
-    chances = [_chance_if_independent(rewards, labels[experience.numbers]) for labels in candidates]
+    chances = [_chance_if_independent(rewards, labels[numbers]) for labels in candidates]
     best = int(np.argmin(chances))
     return candidates[best] if chances[best] < _FALSE_ALARMS / len(candidates) else None
 

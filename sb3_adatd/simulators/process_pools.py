@@ -44,7 +44,7 @@ class ProcessPool(Pool):
         for slot in new_slots:
             self._processes.append(take_process())
             seed = int(np.random.SeedSequence([self._seed, slot]).generate_state(1)[0])
-            self._processes[slot].send(_open, self._parcels[slot % self.n_members], seed)
+            self._processes[slot].send(_open, self._parcels[slot % self.n_members], seed if slot else self._seed)
         self.size = len(self._processes)
         answers = self._receive(new_slots, self._patience and max(self._patience, SECONDS_TO_START))
         if None in answers:

@@ -5,6 +5,8 @@ import math
 import pickle
 import time
 
+import numpy as np
+
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.bystander import another_thread_trains, as_bystander
@@ -34,7 +36,8 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
     if no_audit is None and settings.critic is not None:
         notes += audit.reward_clipping(encoder.view, experience.transitions.rewards)
 
-    groups = groups_sharing_luck(experience)
+    rewards = np.array([episode.reward for episode in experience.episodes])
+    groups = groups_sharing_luck(experience.seats, experience.numbers, rewards)
     scores = score_episodes(experience, groups, settings.info_keywords, list(settings.episode_metrics))
     with as_bystander(agent.policy, settings.seed):  # a user's features may draw from the global generators
         fitted = fit_and_score(agent, experience, encoder, settings, gamma=gamma, groups=groups, no_audit=no_audit)

@@ -145,7 +145,8 @@ def _refusal(error: CopyError, source: Source) -> InputError:
         "Pass a second environment, or a function that makes one, as eval_env. Or use source='training', which needs "
         "none. Outside training, evaluate(model, env) plays the one that it is given."
     )
-    return InputError(f"The training environment cannot be used twice: {error}. {cure}")
+    cause = f"{source.traits.task.env} cannot be copied, since {error}"
+    return InputError(f"The training environment cannot be used twice: {cause}. {cure}")
 
 
 def _nothing() -> None:

@@ -8,6 +8,7 @@ from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent, Family
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.frozen import frozen_copy
+from sb3_adatd.agents.own_critic import OwnCritic
 from sb3_adatd.agents.values import AgentCritic
 from sb3_adatd.agents.view import Batch, ages_of
 from sb3_adatd.episodes import Trajectory
@@ -31,18 +32,19 @@ def predictor_of(agent: Agent, experience: Experience, fitted: Fitted) -> Predic
         values = critic(predictor.encoder.view.for_policy(frames, ages_of(frames)))
     except Exception as error:
         return dataclasses.replace(predictor, why_no_agent_critic=f"its critic failed on the CPU ({error})")
-    layered = _with_plain_layers(predictor.encoder, critic, frames, values)
-    return dataclasses.replace(predictor, agent_critic=critic, agent_layers=layered and layered.own_critic)
+    layers = _plain_layers(predictor.encoder, critic, frames, values)
+    return dataclasses.replace(predictor, agent_critic=critic, agent_layers=layers)
 
 
-def _with_plain_layers(encoder: Encoder, critic: AgentCritic, frames: Batch, values: np.ndarray) -> Encoder | None:
+def _plain_layers(encoder: Encoder, critic: AgentCritic, frames: Batch, values: np.ndarray) -> OwnCritic | None:
     """A file can hold plain layers. They stand for the agent's critic only if they give its values."""
     states = encoder(frames, ages_of(frames), None)
     encoder = dataclasses.replace(encoder, own_critic=None).with_own_critic(critic.policy, states)
     if encoder.own_critic is None:
         return None
     tolerance = 1e-4 * (np.abs(values).max() + 1e-3)
-    return encoder if np.allclose(encoder.extend(states)[:, -1], values, rtol=0, atol=tolerance) else None
+    agrees = np.allclose(encoder.extend(states)[:, -1], values, rtol=0, atol=tolerance)
+    return encoder.own_critic if agrees else None
 
 
 def agent_values_of(experience: Experience, encoder: Encoder, gamma: float) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,7 +24,9 @@ from sb3_adatd.rollouts.extra_starts import extra_starts
 from sb3_adatd.rollouts.filming import Film, film
 from sb3_adatd.rollouts.reading import ObservationReader
 from sb3_adatd.rollouts.starts import GivenResets, SeedEach, SeedOnce, Starts
+from sb3_adatd.scoring.dependence import groups_sharing_luck
 from sb3_adatd.scoring.precision import episodes_wanted
+from sb3_adatd.scoring.samples import Measure
 from sb3_adatd.simulators.opening import Opened
 from sb3_adatd.simulators.traits import Traits
 from sb3_adatd.simulators.ways import MANY_COPIES, Way
@@ -71,7 +74,7 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
     rollouts = new_rollouts(
         deterministic=deterministic, info_keys=settings.info_keywords, episode_metrics=settings.episode_metrics
     )
-    budget = _budget(settings, pool.traits, encoder)
+    budget = _budget(settings, pool.traits, encoder, rollouts)
     rollouts.play(budget, on_progress)
     takes_sums, about_monitor = choose_totals(agent, pool.traits, list(rollouts.endings.values()))
     experience = rollouts.experience(budget.spent, takes_sums)
@@ -160,12 +163,12 @@ def _starts(agent: Agent, opened: Opened, settings: Settings) -> Starts:
     return SeedEach(settings.seed)
 
 
-def _budget(settings: Settings, traits: Traits, encoder: Encoder) -> Budget:
+def _budget(settings: Settings, traits: Traits, encoder: Encoder, rollouts: Rollouts) -> Budget:
     n_steps, limit = settings.n_steps, traits.time_limit
     if settings.n_eval_episodes is not None:
         return Quota(n_steps, limit, n_episodes=settings.n_eval_episodes)
     if settings.precision is not None:
-        wanted = functools.partial(episodes_wanted, precision=settings.precision)
+        wanted = functools.partial(_episodes_for_precision, rollouts, settings.precision)
         most_steps = encoder.most_steps if settings.waits_for_episodes else 0
         return PrecisionBudget(n_steps, limit, most_steps=most_steps, episodes_wanted=wanted)
     if settings.waits_for_episodes:
@@ -173,14 +176,26 @@ def _budget(settings: Settings, traits: Traits, encoder: Encoder) -> Budget:
     return Budget(n_steps, limit)
 
 
+def _episodes_for_precision(rollouts: Rollouts, precision: float) -> int:
+    """Team-mates count as one."""
+    endings = rollouts.endings
+    numbers = np.array(list(endings), dtype=int)
+    rewards = np.array([ending.reported.reward for ending in endings.values()])
+    groups = groups_sharing_luck(rollouts.seats, numbers, rewards)
+    if groups is None:
+        return episodes_wanted(rewards, precision)
+    games = Measure(rewards, groups[numbers]).independent()
+    return math.ceil(episodes_wanted(games, precision) * len(rewards) / len(games))
+
+
 def _plays_other_mode(agent: Agent, opened: Opened, settings: Settings, experience: Experience) -> bool:
     if not settings.plays_other_mode or settings.n_eval_episodes is not None or not audit.learns_by_sampling(agent):
         return False
     if opened.pool.traits.is_watched and opened.way.name != MANY_COPIES and (opened.pool.is_users or opened.may_seed):
         return False  # its log or its window would show episodes that were not asked for
-    n_begun = len(experience.episodes) + experience.n_cut
-    has_room_for_one = _SHARE_IN_OTHER_MODE * n_begun >= 1 or experience.n_cut > 0
-    return has_room_for_one and _SHARE_IN_OTHER_MODE * experience.n_steps >= opened.pool.size * opened.pool.lockstep + 1
+    has_room_for_an_episode = _SHARE_IN_OTHER_MODE * len(experience.episodes) >= 1 or experience.n_cut > 0
+    cost_of_a_step = opened.pool.size if opened.pool.lockstep else 1
+    return has_room_for_an_episode and _SHARE_IN_OTHER_MODE * experience.n_steps >= cost_of_a_step
 
 
 def _other_mode(rollouts: Rollouts, experience: Experience, traits: Traits, takes_sums: bool) -> Played:

@@ -21,14 +21,14 @@ class EnvPoolAdapter(VecEnvWrapper):
     """EnvPool's batch is no ``VecEnv``. Its users write a wrapper such as this."""
 
     def __init__(self, pool: Any) -> None:
-        self.venv = pool
+        self.venv = self._pool = pool
         self.num_envs = pool.spec.config.num_envs
         self.observation_space = pool.observation_space
         self.action_space = pool.action_space
         self.render_mode = None
 
     def reset(self) -> Any:
-        return self.venv.reset()[0]
+        return self._pool.reset()[0]
 
     def seed(self, seed: int | None = None) -> Any:
         """A pool is seeded when it is made."""
@@ -37,13 +37,13 @@ class EnvPoolAdapter(VecEnvWrapper):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, terminated, truncated, _ = self.venv.step(self._actions)  # type: ignore[misc]
+        observations, rewards, terminated, truncated, _ = self._pool.step(self._actions)
         dones = terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in dones]
         for slot in np.flatnonzero(dones):
-            infos[slot]["terminal_observation"] = observations[slot].copy()  # type: ignore[index]
+            infos[slot]["terminal_observation"] = observations[slot].copy()
             infos[slot]["TimeLimit.truncated"] = bool(truncated[slot] and not terminated[slot])
-            observations[slot] = self.venv.reset(np.array([slot]))[0]  # type: ignore
+            observations[slot] = self._pool.reset(np.array([slot]))[0]
         return observations, rewards, dones, infos
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:

@@ -51,3 +51,9 @@ def test_an_interval_counts_a_team_as_one(size):
     games = result.episode_rewards[::size]
     expected = np.ptp(stats.t.interval(0.95, len(games) - 1, scale=stats.sem(games)))
     assert result.metrics["mean_reward_high"] - result.metrics["mean_reward_low"] == pytest.approx(expected, rel=0.05)
+
+
+def test_precision_waits_for_enough_games():
+    result = evaluate(IDLE, Teams(6), precision=0.25, critic=None)
+    assert "precision-not-reached" not in codes(result)
+    assert result.metrics["n_episodes"] / 6 > (1.96 / 0.25) ** 2 / 2

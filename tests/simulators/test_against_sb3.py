@@ -92,5 +92,5 @@ def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
         except InputError as error:
             refusals.append(str(error))
     print(f"{len(refusals)} of {N_EACH} refused")
-    assert all("Connection" in message and "eval_env" in message for message in refusals), refusals
+    assert all("Connected cannot be copied" in message and "eval_env" in message for message in refusals), refusals
     assert len(refusals) <= 2
