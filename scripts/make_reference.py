@@ -129,6 +129,8 @@ def _commands(parser: argparse.ArgumentParser) -> Iterator[str]:
             inner += action.choices.values()
         elif action.dest != "help":
             value = action.metavar or ("{" + ",".join(action.choices) + "}" if action.choices else "")
+            if isinstance(value, tuple):
+                value = " ".join(value)
             usage = f"{' '.join(action.option_strings)} {value}{' ...' * (action.nargs == '+')}"
             rows.append((usage.strip(), "print the version" if action.dest == "version" else str(action.help)))
     about = str(parser.description)
