@@ -14,14 +14,13 @@ from sb3_adatd.agents.view import PLAIN, Normalize, Stack, Transpose, View, part
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.simulators.normalisers import Statistics
-from sb3_adatd.simulators.registry import OWN_FUNCTION
 
 _UNBOUNDED = 1e30  # old environments wrote "no bound" as the largest float32
 _ONE_RESET = 1.5
 
 _AS_TRAINED = (
     "Use the environment that it was trained on, with its arguments and wrappers (in the command, --env-kwargs and "
-    f"--wrapper), or {OWN_FUNCTION}."
+    "--wrapper, or your own --env module:function)."
 )
 
 
@@ -209,12 +208,13 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], view: View) -> st
         ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
         if theirs == (210, 160, 3) and ours[1:] == (84, 84):
             stack = f" --frame-stack {ours[0]}" if ours[0] > 1 else ""
-            return (
-                f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}. For other wrappers, {OWN_FUNCTION}."
-            )
+            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}, or use --env module:function."
         depth, rest = divmod(math.prod(ours), math.prod(theirs))
         if len(ours) == len(theirs) and not rest and depth != view.depth and (len(ours) == 1 or ours[1:] == theirs[:2]):
-            return f"If it was trained on stacked frames, pass --frame-stack {depth}. If not: {_AS_TRAINED}"
+            return (
+                f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment, or "
+                "build it with --env module:function."
+            )
     return _AS_TRAINED
 
 

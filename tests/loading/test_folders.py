@@ -41,7 +41,7 @@ def test_models_are_known_by_content_and_found_beneath(ppo, capsys):
         ppo.save(name)
     np.savez("all/evaluations.npz", results=[1])
     zipfile.ZipFile("all/source.zip", "w").close()
-    assert [line["path"] for line in printed(capsys, "all", *BRIEF, "--output", "out")] == names
+    assert [Path(line["path"]).as_posix() for line in printed(capsys, "all", *BRIEF, "--output", "out")] == names
     saved = sorted(path.name.rpartition("-")[0] for path in Path("out").glob("*.zip"))
     assert saved == ["lr_0.001", "seed0_model", "seed1_deep_model"]
 
