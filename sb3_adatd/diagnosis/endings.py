@@ -86,9 +86,9 @@ def end_as_truncated(observed: Observed) -> Finding | None:
         return None
     return problem(
         "end-as-truncated",
-        f"{_count(signs.n_episodes, n_finished)} episodes end at step {signs.limit:,} with truncated=True, and "
-        f"{', and '.join(seen)}. So the task seems really to end there, but SB3 takes truncated to mean that it goes "
-        "on, and adds the value of a future that never comes.",
+        f"{_count(signs.n_episodes, n_finished)} episodes end at step {signs.limit:,} with truncated=True. "
+        f"{', and '.join(seen).capitalize()}. So the task seems really to end there, but SB3 takes truncated to "
+        "mean that it goes on, and adds the value of a future that never comes.",
         "If nothing follows that step, return terminated=True there, with the time that is left in the observation.",
         limit=signs.limit,
         n_at_limit=signs.n_episodes,

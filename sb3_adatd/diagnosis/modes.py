@@ -4,6 +4,7 @@ import numpy as np
 
 from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed, Played
+from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
 #: The loss must be this share of the larger mean, and this share of the sampled episodes' standard deviation.
@@ -43,8 +44,8 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
     if may_compare_rewards and _is_far_below(deterministic.rewards, sampled.rewards, observed.seed):
         return problem(
             "deterministic-is-worse",
-            f"With deterministic=True the mean reward is {deterministic.rewards.mean():,.4g} over "
-            f"{len(deterministic.rewards):,} episodes, against {sampled.rewards.mean():,.4g} when it samples. "
+            f"With deterministic=True the mean reward is {number(deterministic.rewards.mean())} over "
+            f"{len(deterministic.rewards):,} episodes, against {number(sampled.rewards.mean())} when it samples. "
             f"{_MEANING}",
             _CURE,
             deterministic_reward=deterministic.rewards.mean(),

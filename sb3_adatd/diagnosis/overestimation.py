@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import is_dqn
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.stretches import Stretches
+from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 from sb3_adatd.transitions import completed_returns, discounted_sums
 
@@ -44,10 +46,10 @@ def _beyond_the_rewards(observed: Observed, values: np.ndarray) -> Finding | Non
         return None
     return problem(
         "critic-overestimates",
-        f"The agent's critic expects about {typical:,.4g}, but no step paid more than {best_reward:.3g}, which at "
-        f"γ = {observed.gamma:g} allows at most {ceiling:,.4g}. Its values have run away, or it was trained on larger "
-        "rewards than it earns here.",
-        _cure(observed.algo),
+        f"The agent's critic expects about {number(typical)}, but no step paid more than {number(best_reward)}, which "
+        f"at γ = {observed.gamma:g} allows at most {number(ceiling)}. Its values have run away, or it was trained on "
+        "larger rewards than it earns here.",
+        _cure(observed),
         agent_value=typical,
         ceiling=ceiling,
         best_reward=best_reward,
@@ -75,9 +77,9 @@ def _above_the_returns(observed: Observed, values: np.ndarray, noise: float) -> 
         return None
     return problem(
         "critic-overestimates",
-        f"The agent's critic expects {mean_value:,.4g} on average, and the rewards that follow are worth "
-        f"{mean_return:,.4g}. It feeds on its own errors, or the policy did better in training than it does here.",
-        _cure(observed.algo),
+        f"The agent's critic expects {number(mean_value)} on average, and the rewards that follow are worth "
+        f"{number(mean_return)}. It feeds on its own errors, or the policy did better in training than it does here.",
+        _cure(observed),
         agent_value=mean_value,
         mean_return=mean_return,
         bias=bias,
@@ -103,8 +105,9 @@ def _returns(observed: Observed, stretches: Stretches, values: np.ndarray) -> tu
     return returns, 1 - discounted_sums(is_cut.astype(float), ends, gamma)
 
 
-def _cure(algo: str) -> str:
-    if "DQN" in algo:
+def _cure(observed: Observed) -> str:
+    algo = observed.algo
+    if is_dqn(observed):
         return "Raise target_update_interval and batch_size, and lower learning_rate."
     if algo == "DDPG":
         return "Use TD3 or SAC, whose two critics hold this in check, or lower learning_rate and tau."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
 _FALSE_ALARMS = 0.005
@@ -61,7 +62,10 @@ def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Findi
 def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
     """If the discounted return rose while the reward fell, training did its job, and the discount is the cause."""
     then, now = float(peak.rewards.mean()), float(last.rewards.mean())
-    fall = f"The mean reward was {then:,.4g} at step {peak.timesteps:,}, and is {now:,.4g} at step {last.timesteps:,}."
+    fall = (
+        f"The mean reward was {number(then)} at step {peak.timesteps:,}, "
+        f"and is {number(now)} at step {last.timesteps:,}."
+    )
     evidence = {
         "peak_reward": then,
         "peak_timesteps": peak.timesteps,
@@ -71,8 +75,8 @@ def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
     if peak.value is not None and last.value is not None and last.value - peak.value > _CLEAR_RISE * abs(peak.value):
         return problem(
             "discount-too-short",
-            f"{fall} Meanwhile the discounted return rose from {peak.value:,.4g} to {last.value:,.4g}. So the agent "
-            "is taught to prefer the episodes that earn less.",
+            f"{fall} Meanwhile the discounted return rose from {number(peak.value)} to {number(last.value)}. So the "
+            "agent is taught to prefer the episodes that earn less.",
             "Raise gamma, until 1 / (1 - gamma) is about the length of a good episode.",
             peak_value=peak.value,
             last_value=last.value,

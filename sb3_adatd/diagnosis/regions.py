@@ -8,6 +8,7 @@ from sb3_adatd.diagnosis.explaining import standardised
 from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed, Played
 from sb3_adatd.diagnosis.region_rules import find_rule, inside
+from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_FAILURES = 8
@@ -96,7 +97,7 @@ def _failures(episodes: Played) -> _Failures | None:
     smaller, larger = sorted([abs(rewards[failed].mean()), abs(rewards[~failed].mean())])
     if gap < _APART * spread or (gap < larger and smaller > 0.25 * larger):
         return None
-    return _Failures(failed, f"earn less than {threshold:,.3g}")
+    return _Failures(failed, f"earn less than {number(threshold)}")
 
 
 def _earn_far_less(rewards: np.ndarray, failed: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from sb3_adatd.diagnosis.explaining import standardised
 from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.stretches import Stretches, flat_states, is_solved, success_rate
+from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_STEPS = 1000
@@ -91,10 +92,10 @@ def _prefers_less(observed: Observed, stretches: Stretches, gamma: float) -> Fin
     steps = float(np.median(stretches.lengths[whole][is_better]))
     return problem(
         "discount-too-short",
-        f"{is_better.sum():,} of {len(totals):,} episodes earn {totals[is_better].mean():.3g} and the others "
-        f"{totals[~is_better].mean():.3g}, but discounted by γ = {gamma:g} they are worth "
-        f"{discounted[is_better].mean():.3g} against {discounted[~is_better].mean():.3g}. So the agent is taught to "
-        "prefer the episodes that earn less.",
+        f"The best {is_better.sum():,} of {len(totals):,} episodes earned {number(totals[is_better].mean())} and the "
+        f"others {number(totals[~is_better].mean())}, but discounted by γ = {gamma:g} they are worth "
+        f"{number(discounted[is_better].mean())} against {number(discounted[~is_better].mean())}. So the agent is "
+        "taught to prefer the episodes that earn less.",
         f"Train with gamma={_gamma_for(steps, gamma):g} or more, since the better episodes take {steps:,.0f} steps.",
         gamma=gamma,
         steps=steps,
