@@ -3,7 +3,7 @@
 from sb3_adatd.diagnosis.observed import Observed
 
 #: By default PPO has made two updates by now. Until then, doing badly is what any agent does.
-_FEWEST_TIMESTEPS = 5000
+FEWEST_TIMESTEPS = 5000
 
 
 def is_learner(observed: Observed) -> bool:
@@ -11,7 +11,7 @@ def is_learner(observed: Observed) -> bool:
     return observed.timesteps > 0 or observed.agent_gamma is not None
 
 
-def is_beginner(observed: Observed, fewest_timesteps: int = _FEWEST_TIMESTEPS) -> bool:
+def is_beginner(observed: Observed, fewest_timesteps: int = FEWEST_TIMESTEPS) -> bool:
     """Whether it has trained so little that this alone explains a poor policy."""
     return is_learner(observed) and observed.timesteps < fewest_timesteps
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from sb3_adatd.diagnosis.learners import FEWEST_TIMESTEPS
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
@@ -15,6 +16,8 @@ _FALSE_ALARMS = 0.005
 _LARGE_BESIDE_SIZE = 0.25
 _LARGE_BESIDE_GAIN = 1 / 3
 _LARGE_BESIDE_SPREAD = 0.5
+#: A young policy's reward swings by luck. But an early peak may be a loaded agent's, which has far more to lose.
+_LARGE_BESIDE_AN_EARLY_PEAK = 0.8
 _FEWEST_EPISODES = 2
 #: As a share of the earlier value.
 _CLEAR_RISE = 0.1
@@ -48,15 +51,25 @@ def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Findi
 
     for peak in sorted(earlier, key=lambda point: -point.rewards.mean()):
         then = float(peak.rewards.mean())
+        size = max(abs(then), abs(now))
         large = max(
-            _LARGE_BESIDE_SIZE * max(abs(then), abs(now)),
+            _LARGE_BESIDE_SIZE * size,
             _LARGE_BESIDE_GAIN * (then - lowest),
             _LARGE_BESIDE_SPREAD * math.sqrt(pooled),
         )
         error = math.sqrt(sum(max(pooled, one.rewards.var()) / len(one.rewards) for one in (peak, last)))
-        if len(peak.rewards) >= _FEWEST_EPISODES and then - now > max(large, sure * error):
+        if len(peak.rewards) < _FEWEST_EPISODES or then - now <= max(large, sure * error):
+            continue
+        is_luck = peak.timesteps < FEWEST_TIMESTEPS and then - now < _LARGE_BESIDE_AN_EARLY_PEAK * size
+        if _value_rose(peak, last) or not is_luck:
             return _finding(peak, last)
     return None
+
+
+def _value_rose(peak: RewardPoint, last: RewardPoint) -> bool:
+    if peak.value is None or last.value is None:
+        return False
+    return last.value - peak.value > _CLEAR_RISE * abs(peak.value)
 
 
 def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
@@ -72,7 +85,7 @@ def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
         "last_reward": now,
         "last_timesteps": last.timesteps,
     }
-    if peak.value is not None and last.value is not None and last.value - peak.value > _CLEAR_RISE * abs(peak.value):
+    if peak.value is not None and last.value is not None and _value_rose(peak, last):
         return problem(
             "discount-too-short",
             f"{fall} Meanwhile the discounted return rose from {number(peak.value)} to {number(last.value)}. So the "

@@ -3,15 +3,15 @@ import numpy as np
 from sb3_adatd.diagnosis.progress import RewardPoint, reward_collapsed
 
 
-def collapse_in(means, spread=10.0, n_episodes=20, seed=0):
+def collapse_in(means, spread=10.0, n_episodes=20, seed=0, eval_freq=10_000):
     generator = np.random.default_rng(seed)
-    points = [RewardPoint(1000 * k, generator.normal(mean, spread, n_episodes)) for k, mean in enumerate(means)]
+    points = [RewardPoint(eval_freq * k, generator.normal(mean, spread, n_episodes)) for k, mean in enumerate(means)]
     return reward_collapsed(points[:-1], points[-1])
 
 
 def test_a_fall_from_an_earlier_reward_is_named():
     finding = collapse_in([20, 200, 480, 300, 90])
-    assert (finding.code, finding.evidence["peak_timesteps"]) == ("reward-collapsed", 2000)
+    assert (finding.code, finding.evidence["peak_timesteps"]) == ("reward-collapsed", 20_000)
     assert collapse_in([-1200, -200, -900])
 
 
@@ -20,6 +20,12 @@ def test_a_rise_a_recovery_and_a_small_dip_are_no_collapse():
     assert not collapse_in([20, 480, 90, 470])
     assert not collapse_in([20, 480, 430])
     assert not collapse_in([-1200, -150, -250])
+
+
+def test_the_swings_of_a_young_policy_are_no_collapse_but_the_ruin_of_a_loaded_one_is():
+    assert collapse_in([10, 25, 9], spread=2)
+    assert not collapse_in([10, 25, 9], spread=2, eval_freq=500)
+    assert collapse_in([500, 300, 9], spread=2, eval_freq=500)
 
 
 def test_the_luckiest_of_many_evaluations_is_no_peak():
@@ -33,6 +39,6 @@ def test_too_few_episodes_show_nothing():
 
 
 def test_a_fall_while_the_discounted_return_rises_is_put_down_to_the_discount():
-    peak = RewardPoint(0, np.full(20, 6.0), value=0.5)
-    assert reward_collapsed([peak], RewardPoint(1, np.full(20, 2.0), value=2.0)).code == "discount-too-short"
-    assert reward_collapsed([peak], RewardPoint(1, np.full(20, 2.0), value=0.2)).code == "reward-collapsed"
+    peak = RewardPoint(10_000, np.full(20, 6.0), value=0.5)
+    assert reward_collapsed([peak], RewardPoint(20_000, np.full(20, 2.0), value=2.0)).code == "discount-too-short"
+    assert reward_collapsed([peak], RewardPoint(20_000, np.full(20, 2.0), value=0.2)).code == "reward-collapsed"
