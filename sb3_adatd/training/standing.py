@@ -64,7 +64,11 @@ class Standing:
     def collapse(self, result: Evaluation, diagnose: bool) -> list[Finding]:
         if not diagnose or "mean_reward" not in result.metrics:
             return []
-        return list(filter(None, [reward_collapsed(self._points, _point(result))]))
+        finding = reward_collapsed(self._points, _point(result))
+        # The curve may point to a short discount that the last evaluation has already named.
+        if finding is None or finding.code in [known.code for known in result.findings]:
+            return []
+        return [finding]
 
 
 def about_best_model(result: Evaluation) -> list[Finding]:
