@@ -1,5 +1,7 @@
 """The step that hands an evaluation to the checks for common mistakes."""
 
+import math
+
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -100,7 +102,7 @@ def _shown(frames: Batch, encoder: Encoder) -> Columns | None:
 
 
 def _is_picture(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 3 or np.prod(shape) > _MOST_COLUMNS_TO_A_KEY
+    return len(shape) == 3 or math.prod(shape) > _MOST_COLUMNS_TO_A_KEY
 
 
 def _columns(batch: Batch) -> Columns | None:
