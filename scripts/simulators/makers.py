@@ -11,9 +11,9 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor
 
 def supersuit() -> Any:
     import supersuit
-    from mpe2 import simple_spread_v3
+    from mpe2 import simple_spread_v4
 
-    game = supersuit.pettingzoo_env_to_vec_env_v1(simple_spread_v3.parallel_env(max_cycles=10))
+    game = supersuit.pettingzoo_env_to_vec_env_v1(simple_spread_v4.parallel_env(max_cycles=10))
     return VecMonitor(supersuit.concat_vec_envs_v1(game, 2, num_cpus=0, base_class="stable_baselines3"))
 
 
