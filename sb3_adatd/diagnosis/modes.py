@@ -16,8 +16,9 @@ _MOST_EPISODES = 200
 _FEWEST_TO_TIME = 10
 _SHARE_STUCK = 0.2
 _NEARLY_ALL = 0.9
-#: Where both modes only lose, sampling may merely fail more gently. By default PPO has made 25 updates by now.
-_FEWEST_TIMESTEPS_AT_A_LOSS = 50_000
+#: Early on both modes may fail, and sampling merely fail more gently. By default PPO has made 25 updates by now.
+_EARLY_TIMESTEPS = 50_000
+_LITTLE_OF_THE_PAY = 0.25
 
 _MEANING = "The policy relies on chance, as when it is stuck in a loop, cannot tell states apart, or is half trained."
 _CURE = (
@@ -37,8 +38,8 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
     only_sampling_arrives = _only_sampling_arrives(deterministic, sampled)
     if is_beginner(observed) and not (observed.timesteps and only_sampling_arrives):
         return None
-    sampling_pays = only_sampling_arrives or sampled.rewards.sum() > 0
-    may_compare_rewards = sampling_pays or not is_beginner(observed, _FEWEST_TIMESTEPS_AT_A_LOSS)
+    only_sampling_works = only_sampling_arrives or _only_sampling_pays(deterministic, sampled)
+    may_compare_rewards = only_sampling_works or not is_beginner(observed, _EARLY_TIMESTEPS)
     counts = {"n_deterministic": len(deterministic.rewards), "n_sampled": len(sampled.rewards)}
 
     if may_compare_rewards and _is_far_below(deterministic.rewards, sampled.rewards, observed.seed):
@@ -77,6 +78,13 @@ def _only_sampling_arrives(deterministic: Played, sampled: Played) -> bool:
         return bool(sampled.successes.mean() >= _NEARLY_ALL)
     n_begun = len(deterministic.rewards) + deterministic.n_unfinished
     return bool(sampled.terminated.mean() >= _NEARLY_ALL and deterministic.terminated.sum() < n_begun / 2)
+
+
+def _only_sampling_pays(deterministic: Played, sampled: Played) -> bool:
+    if not len(deterministic.rewards) or not len(sampled.rewards):
+        return False
+    pay = sampled.rewards.mean()
+    return bool(pay > 0 and deterministic.rewards.mean() < _LITTLE_OF_THE_PAY * pay)
 
 
 def _is_far_below(deterministic: np.ndarray, sampled: np.ndarray, seed: int) -> bool:

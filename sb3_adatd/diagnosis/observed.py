@@ -54,6 +54,7 @@ class Observed:
         if they are mostly a guess that cannot be trusted
     :param scored: the rows whose return may be held against a critic
     :param agent_values: the agent's own critic for each row, less any entropy bonus
+    :param soft_values: the same with the entropy bonus, if it has one
     :param is_audited: ``agent_values`` describe the very policy and discount of ``returns``
     :param reward_scale: what a reward is divided by before the agent learns from it
     :param timesteps: how long the agent has trained; 0 for a hand-written controller
@@ -80,6 +81,7 @@ class Observed:
     returns: np.ndarray | None = None
     scored: np.ndarray | None = None
     agent_values: np.ndarray | None = None
+    soft_values: np.ndarray | None = None
     is_audited: bool = False
     reward_scale: float = 1.0
     algo: str = ""

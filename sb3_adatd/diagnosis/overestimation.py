@@ -28,6 +28,14 @@ def critic_overestimates(observed: Observed) -> Finding | None:
     values = observed.agent_values
     if values is None or not observed.is_audited or len(values) < _FEWEST_ROWS or not np.isfinite(values).all():
         return None
+    # Taking off a bonus that is negative raises the values, also those of a critic that has yet to learn of it.
+    soft = observed.soft_values
+    if soft is not None and soft.mean() < values.mean() and _too_high(observed, soft) is None:
+        return None
+    return _too_high(observed, values)
+
+
+def _too_high(observed: Observed, values: np.ndarray) -> Finding | None:
     noise = observed.reward_scale * (_TRAINED_NOISE if observed.timesteps else _UNTRAINED_NOISE)
     # A critic starts near 0. One that is still on its way down to negative returns is only behind.
     if values.mean() < noise:

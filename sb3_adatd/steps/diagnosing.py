@@ -13,6 +13,7 @@ from sb3_adatd.diagnosis.checks import diagnose, no_diagnosis, run_check
 from sb3_adatd.diagnosis.modes import deterministic_is_worse
 from sb3_adatd.diagnosis.observed import Columns, Observed
 from sb3_adatd.episodes import Episode
+from sb3_adatd.experience import AgentValues
 from sb3_adatd.findings import Finding
 from sb3_adatd.steps.fitting import Fitted
 from sb3_adatd.steps.playing import Collected, as_played
@@ -53,6 +54,7 @@ def find_problems(
             returns=fitted.returns,
             scored=fitted.scored,
             agent_values=agent_values,
+            soft_values=_soft_values(experience.agent),
             is_audited=is_audited,
             reward_scale=encoder.view.reward_scale,
             algo=agent.algo,
@@ -86,6 +88,10 @@ def _may_scale_its_inputs(agent: Agent) -> bool:
         if "norm" in kind.__name__.lower():  # torch's BatchNorm1d and LayerNorm, and CrossQ's BatchRenorm1d
             return True
     return False
+
+
+def _soft_values(own: AgentValues | None) -> np.ndarray | None:
+    return None if own is None or own.entropy_bonus is None else own.values
 
 
 def _start_states(episodes: list[Episode], encoder: Encoder) -> Columns | None:

@@ -39,6 +39,11 @@ def test_crashing_more_gently_by_chance_counts_only_after_long_training():
     assert deterministic_is_worse(dataclasses.replace(observed, timesteps=200_000))
 
 
+def test_earning_only_by_chance_counts_early_on():
+    observed = dataclasses.replace(SAMPLED, episodes=played([20] * 50), other_mode=played([1] * 10), timesteps=12_000)
+    assert deterministic_is_worse(observed)
+
+
 def test_equal_modes_with_rare_disasters_are_seldom_told_apart():
     generator = np.random.default_rng(0)
     draws = np.where(generator.random((300, 24)) < 0.15, -100, 10)

@@ -40,3 +40,8 @@ def test_a_critic_on_its_way_down_to_negative_returns_has_not_run_away():
 
 def test_a_critic_of_another_policy_is_not_judged():
     assert not problems(dataclasses.replace(steady(1, 400), is_audited=False))
+
+
+def test_a_critic_that_has_yet_to_learn_of_a_negative_entropy_bonus_has_not_run_away():
+    assert not problems(dataclasses.replace(steady(1, 400), soft_values=np.zeros(5000)))
+    assert problems(dataclasses.replace(steady(1, 400), soft_values=np.full(5000, 380.0)))

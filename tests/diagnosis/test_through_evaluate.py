@@ -84,7 +84,7 @@ def test_a_policy_that_needs_chance_is_named_in_either_mode(deterministic):
 
 def test_falling_sooner_without_chance_is_a_problem_only_after_some_training():
     assert problems_in(findings_of(leaning("CartPole-v1", [0.0, 0.1], 50_000))) == ["deterministic-is-worse"]
-    assert not problems_in(findings_of(leaning("CartPole-v1", [0.0, 0.1], 1000)))
+    assert not problems_in(findings_of(leaning("CartPole-v1", [0.0, 0.1], 12_000)))
 
 
 @pytest.mark.parametrize("task", ["CartPole-v1", "MountainCar-v0", "FrozenLake-v1"])
