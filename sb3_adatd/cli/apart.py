@@ -12,10 +12,15 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from sb3_adatd.cli.jobs import Job, Outcome, import_evaluation, run_job
+from sb3_adatd.errors import CopyError
 from sb3_adatd.processes.process import Process, ProcessError, give_back, start_in_advance, take_process
+
+if TYPE_CHECKING:
+    from sb3_adatd.copying.parcels import Parcel
 
 _SECONDS_TO_TIDY_UP = 60.0
 _HIDDEN_BY_DEFAULT = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
@@ -26,9 +31,10 @@ def run_apart(job: Job, on_progress: Callable[[float], None] | None = None, is_f
     """:param is_followed: another job comes next, whose process can start meanwhile if it needs one"""
     forks = sys.platform == "linux" and job.loading["device"] == "cpu"
     is_used_up = job.runs_users_code and not forks
+    registered = None if job.runs_users_code else _registered_here()
     process = take_process()
     try:
-        process.send(_run_in_a_fork if forks else _run_inside, job)
+        process.send(_run_in_a_fork if forks else _run_inside, job, registered)
         if is_followed and is_used_up:
             start_in_advance()
         return process.receive(None, on_progress)
@@ -41,7 +47,37 @@ def run_apart(job: Job, on_progress: Callable[[float], None] | None = None, is_f
             give_back(process)
 
 
-def _run_in_a_fork(job: Job) -> Outcome:
+def _registered_here() -> "Parcel | None":
+    """The environments that this process knows beside Gymnasium's own, such as those that a Dask worker preloads."""
+    if "gymnasium" not in sys.modules:
+        return None
+    from sb3_adatd.copying.parcels import pack
+    from sb3_adatd.simulators.registry import added_specs
+
+    try:
+        return pack(added_specs(), {})[0]
+    except CopyError:
+        return None
+
+
+@contextlib.contextmanager
+def _registering(registered: "Parcel | None") -> Iterator[None]:
+    if registered is None:
+        yield
+        return
+    import gymnasium
+
+    with registered.opened() as (specs, _):
+        missing = {spec.id: spec for spec in specs if spec.id not in gymnasium.registry}
+        gymnasium.registry.update(missing)
+        try:
+            yield
+        finally:
+            for env_id in missing:
+                gymnasium.registry.pop(env_id, None)
+
+
+def _run_in_a_fork(job: Job, registered: "Parcel | None") -> Outcome:
     from sb3_adatd._jit import load_compiler
     from sb3_adatd.cli.forking import in_a_fork
 
@@ -51,17 +87,18 @@ def _run_in_a_fork(job: Job) -> Outcome:
         load_compiler()
     if job.wants_figures:
         importlib.import_module("sb3_adatd.reports.figures")
-    return in_a_fork(functools.partial(_run_inside, job)) or _DIED
+    return in_a_fork(functools.partial(_run_inside, job, registered)) or _DIED
 
 
-def _run_inside(job: Job) -> Outcome:
+def _run_inside(job: Job, registered: "Parcel | None") -> Outcome:
     with contextlib.suppress(OSError):  # a cluster's worker may see the models and not this folder
         os.chdir(job.folder)
     with warnings.catch_warnings():  # an evaluation process hides them, and here nobody else has shown them
         warnings.simplefilter("default")
         for category in _HIDDEN_BY_DEFAULT:
             warnings.simplefilter("ignore", category)
-        return run_job(job)
+        with _registering(registered):
+            return run_job(job)
 
 
 def _retire(process: Process) -> None:

@@ -92,25 +92,8 @@ def _may_share_a_table(one: Entry, other: Entry) -> bool:
 
 def _ranked(group: list[Entry], by: Criterion, scenarios: Sequence[str]) -> Ranking | Scenarios:
     check_measured([[entry.result] for entry in group], by.key)
-    if by.key in ("mean_reward", "mean_ep_length"):
-        _check_counted_alike(group)
     if not scenarios:
         return rank({entry.agent: [entry.result] for entry in group}, by, of_methods=False)
     cells = {name: {one.agent: [one.result] for one in group if one.scenario == name} for name in scenarios}
     agents = list(dict.fromkeys(entry.agent for entry in group))
     return rank_scenarios({name: runs for name, runs in cells.items() if runs}, agents, by, of_methods=False)
-
-
-def _check_counted_alike(group: list[Entry]) -> None:
-    """Each file says by itself where its Monitor lay, and the rewards on either side of a wrapper differ."""
-    counted = {
-        finding.evidence["order"]: entry.title
-        for entry in group
-        for finding in entry.result.findings
-        if finding.code in ("monitor-order", "monitor-order-assumed")
-    }
-    if len(counted) > 1:
-        raise InputError(
-            f"Episodes were counted beneath the wrappers for {counted['beneath']}, and above them for "
-            f"{counted['above']}. To count all alike, name Monitor first or last in --wrapper."
-        )

@@ -159,9 +159,27 @@ def _check_comparable(runs: Entries, key: str) -> None:
                 f"{other}. To judge each environment by itself, give each a name as a scenario: "
                 'compare({"ppo": {"earth": result1, "moon": result2}, "sac": {"earth": result3, "moon": result4}}).'
             )
+    if key in ("mean_reward", "mean_ep_length"):
+        _check_counted_alike(runs)
     if key == "value" and (difference := _how_values_differ(runs)):
         raise InputError(
             f"Values {difference} cannot be compared. Compare by mean_reward, or evaluate all in the same way."
+        )
+
+
+def _check_counted_alike(runs: Entries) -> None:
+    """Each file says by itself where its Monitor lay, and the rewards on either side of a wrapper differ."""
+    counted = {
+        finding.evidence["order"]: name
+        for name, results in runs.items()
+        for result in results
+        for finding in result.findings
+        if finding.code in ("monitor-order", "monitor-order-assumed")
+    }
+    if len(counted) > 1:
+        raise InputError(
+            f"Episodes were counted beneath the wrappers for {counted['beneath']}, and above them for "
+            f"{counted['above']}. To count all alike, name Monitor first or last in --wrapper (wrappers= in Python)."
         )
 
 

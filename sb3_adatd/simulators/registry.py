@@ -14,9 +14,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import parse_env_id
+from gymnasium.envs.registration import EnvSpec, parse_env_id
 from stable_baselines3.common.monitor import Monitor
 
+from sb3_adatd.copying.installed import portable_spec
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
 
@@ -152,6 +153,16 @@ def import_module(name: str) -> ModuleType:
 def is_registered(env_id: str) -> bool:
     """Whether Gymnasium has this id, or versions of it."""
     return env_id in gym.registry or bool(_versions(env_id))
+
+
+def added_specs() -> list[EnvSpec]:
+    """The registered environments that are not Gymnasium's own, in a form that another process can use."""
+
+    def module_of(spec: EnvSpec) -> str:
+        return spec.entry_point if isinstance(spec.entry_point, str) else getattr(spec.entry_point, "__module__", "")
+
+    specs = [spec for spec in gym.registry.values() if spec.entry_point]
+    return [portable_spec(spec) for spec in specs if not module_of(spec).startswith(("gymnasium.", "ale_py."))]
 
 
 def successor(env_id: str) -> str | None:

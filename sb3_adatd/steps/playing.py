@@ -74,7 +74,7 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
     rollouts = new_rollouts(
         deterministic=deterministic, info_keys=settings.info_keywords, episode_metrics=settings.episode_metrics
     )
-    budget = _budget(settings, pool.traits, encoder, rollouts)
+    budget = _budget(agent, settings, pool.traits, encoder, rollouts)
     rollouts.play(budget, on_progress)
     takes_sums, about_monitor = choose_totals(agent, pool.traits, list(rollouts.endings.values()))
     experience = rollouts.experience(budget.spent, takes_sums)
@@ -163,12 +163,12 @@ def _starts(agent: Agent, opened: Opened, settings: Settings) -> Starts:
     return SeedEach(settings.seed)
 
 
-def _budget(settings: Settings, traits: Traits, encoder: Encoder, rollouts: Rollouts) -> Budget:
+def _budget(agent: Agent, settings: Settings, traits: Traits, encoder: Encoder, rollouts: Rollouts) -> Budget:
     n_steps, limit = settings.n_steps, traits.time_limit
     if settings.n_eval_episodes is not None:
         return Quota(n_steps, limit, n_episodes=settings.n_eval_episodes)
     if settings.precision is not None:
-        wanted = functools.partial(_episodes_for_precision, rollouts, settings.precision)
+        wanted = functools.partial(_episodes_for_precision, agent, traits, rollouts, settings.precision)
         most_steps = encoder.most_steps if settings.waits_for_episodes else 0
         return PrecisionBudget(n_steps, limit, most_steps=most_steps, episodes_wanted=wanted)
     if settings.waits_for_episodes:
@@ -176,11 +176,12 @@ def _budget(settings: Settings, traits: Traits, encoder: Encoder, rollouts: Roll
     return Budget(n_steps, limit)
 
 
-def _episodes_for_precision(rollouts: Rollouts, precision: float) -> int:
+def _episodes_for_precision(agent: Agent, traits: Traits, rollouts: Rollouts, precision: float) -> int:
     """Team-mates count as one."""
     endings = rollouts.endings
     numbers = np.array(list(endings), dtype=int)
-    rewards = np.array([ending.reported.reward for ending in endings.values()])
+    takes_sums = choose_totals(agent, traits, list(endings.values()))[0]
+    rewards = np.array([(ending.sums if takes_sums else ending.reported).reward for ending in endings.values()])
     groups = groups_sharing_luck(rollouts.seats, numbers, rewards)
     if groups is None:
         return episodes_wanted(rewards, precision)

@@ -10,7 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from filelock import FileLock
+from filelock import SoftFileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sb3_adatd.agents.agent import Agent
@@ -92,7 +92,7 @@ class BestModel:
     def offer(self, snapshot: Snapshot, result: Evaluation) -> bool:
         """Write it if it beats the file, and return whether it did."""
         prepare_folder(self._path.parent)
-        with FileLock(self._path.with_name(".best_model.lock"), timeout=_SECONDS_TO_WAIT_FOR_ANOTHER_RUN):
+        with self._locked():
             if not self.is_beaten_by(result):
                 return False
             note = self._note()
@@ -106,6 +106,15 @@ class BestModel:
     def explain_if_unbeaten(self) -> None:
         if self._unbeaten is not None:
             warn(f"{self._path} was kept: another run scored {self._unbeaten:.4g}, and this one no better.")
+
+    def _locked(self) -> contextlib.AbstractContextManager[object]:
+        """The lock is a file that exists only meanwhile, which works on a network drive too."""
+        path = self._path.with_name(".best_model.lock")
+        try:
+            return SoftFileLock(path).acquire(_SECONDS_TO_WAIT_FOR_ANOTHER_RUN)
+        except Timeout:  # the run that held it was killed
+            path.unlink(missing_ok=True)
+            return SoftFileLock(path).acquire(_SECONDS_TO_WAIT_FOR_ANOTHER_RUN)
 
     def _note(self) -> Note | None:
         try:

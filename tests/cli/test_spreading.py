@@ -113,6 +113,15 @@ def test_on_a_cluster_a_job_that_dies_loses_no_other(run, shop, takes_its_worker
 
 
 @needs_dask
+def test_a_job_gets_the_environments_that_its_worker_preloads(run, shop):
+    add_to_shop("import gymnasium\ngymnasium.register('Preloaded-v0', lambda: make(7.0))")
+    with local_cluster(threads_per_worker=1, preload=[str(Path("shop.py").resolve())]) as cluster:
+        flags = ["--env", "Preloaded-v0", *REWARDS_ONLY, "--json", "--scheduler", cluster.scheduler_address]
+        status, out, err = run("agents/busy", *flags)
+    assert (status, rewards(out)) == (0, [35]), err
+
+
+@needs_dask
 def test_a_cluster_runs_a_simulator_that_is_one_to_a_process_and_sees_its_code_change(run, shop):
     flags = ["--env", "shop:only", *REWARDS_ONLY, "--json", "--subprocesses", "--independent", "--n-envs", 2]
     with local_cluster(threads_per_worker=1) as cluster:

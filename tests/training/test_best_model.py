@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from gymnasium.wrappers import NormalizeObservation
 from stable_baselines3 import PPO
@@ -10,6 +11,8 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from sb3_adatd import PolicyEvaluator, evaluate, load_agent, read_history
 from tests.toys import QUICK, Echo, adder, sb3_rewards
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def watcher(**options):
@@ -96,3 +99,37 @@ def test_a_score_under_other_arguments_is_no_bar_to_a_new_run():
     assert Path("best/earlier_1_best_model.zip").exists()
     with pytest.warns(UserWarning, match="only by a model that beats its 4"):
         PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
+
+
+def test_a_lock_that_a_killed_run_left_is_broken_and_none_is_left(monkeypatch):
+    monkeypatch.setattr("sb3_adatd.training.best_model._SECONDS_TO_WAIT_FOR_ANOTHER_RUN", 0.1)
+    Path("best").mkdir()
+    Path("best/.best_model.lock").touch()
+    with_bias(1).learn(16, watcher())
+    assert sorted(os.listdir("best")) == ["best_model.zip", "best_model_vecnormalize.pkl"]
+
+
+@pytest.mark.parametrize(
+    ("name", "env", "best_by"),
+    [
+        ("v1_best_model.zip", Echo, "mean_reward"),
+        ("v2_best_model.zip", lambda: gym.make("CartPole-v1", max_episode_steps=6), "min:mean_ep_length"),
+    ],
+)
+def test_a_stored_best_model_of_each_version_opens_and_is_still_one_to_beat(name, env, best_by):
+    Path("best").mkdir()
+    Path("best/best_model.zip").write_bytes(stored := (FIXTURES / name).read_bytes())
+    assert evaluate(load_agent("best/best_model.zip", env), n_eval_episodes=1, critic=None).episodes
+    model = PPO("MlpPolicy", env(), n_steps=16, batch_size=16, seed=0)
+    model.policy.action_net.bias.data[0] = -50
+    with pytest.warns(UserWarning, match="from an earlier run|was kept") as caught:
+        model.learn(16, watcher(best_by=best_by))
+    assert len(caught) == 2
+    assert Path("best/best_model.zip").read_bytes() == stored
+
+
+def test_a_version_3_history_still_opens():
+    first, last = read_history(FIXTURES / "v3_history.jsonl", prefix="validation")
+    assert (first["timesteps"], last["timesteps"], first["run"]) == (16, 32, last["run"])
+    assert last["episode_rewards"] == [last["task"]["time_limit"]] * 3
+    assert [finding["code"] for finding in last["findings"]][:1] == ["few-episodes"]
