@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.command == "demo":
             from sb3_adatd.cli.demo import run_demo
 
-            return run_demo(args.folder, args.timesteps, main)
+            return run_demo(args.folder, args.timesteps)
         if args.command == "compare":
             from sb3_adatd.cli.comparing import run_comparison
 

@@ -18,7 +18,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("evaluate", _for_evaluate, "evaluate saved agents, and rank them if there are several"),
         ("compare", _for_compare, "rank the results that evaluate --output saved, with no simulator"),
         ("curves", _for_curves, "draw each method's learning curve over its training runs, from the callback's logs"),
-        ("demo", _for_demo, "train a small agent with the callback, save it, and evaluate the file"),
+        ("demo", _for_demo, "train a small agent with a common mistake, show the finding, and try its cure"),
     ):
         add_arguments(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
     return parser
@@ -247,7 +247,7 @@ def _for_demo(demo: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where to write the run (default: adatd_demo)",
     )
-    add("--timesteps", type=int, default=16_384, metavar="N", help="how long to train (default: 16384)")
+    add("--timesteps", type=int, default=24_576, metavar="N", help="how long to train (default: 24576)")
 
 
 def _path(text: str) -> Path:

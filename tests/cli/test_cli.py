@@ -217,9 +217,11 @@ def test_the_numba_cache_works_where_the_package_cannot_be_written():
     assert [python("-c", code, env=env).stdout for _ in range(2)] == ["0\n", "1\n"]
 
 
-def test_the_demo_trains_evaluates_and_points_to_tensorboard(capsys):
-    assert main(["demo", "--timesteps", "1024"]) == 0
+def test_the_demo_shows_its_finding_and_leaves_the_report_and_the_run(capsys):
+    assert main(["demo", "--timesteps", "6144"]) == 0
     out = capsys.readouterr().out
+    assert "Problem (returns-too-large)" in out
+    assert "returns-too-large" in Path("adatd_demo/report.html").read_text(encoding="utf-8")
     assert "Value of the start states" in out
     assert "tensorboard --logdir adatd_demo" in out
     assert curve("adatd_demo/PPO_1", "adatd/value")
