@@ -111,7 +111,9 @@ def test_other_log_formats_get_a_row_at_the_timestep_of_the_evaluation():
 )
 def test_the_fixed_schedule_spreads_about_ten_evaluations_over_the_run(total, expected):
     model = A2C("MlpPolicy", make_vec_env(Endless, 100), n_steps=10, policy_kwargs={"net_arch": []})
-    model.learn(total, PolicyEvaluator(Endless, n_steps=20, max_overhead=None, log_path="history"))
+    model.learn(
+        total, PolicyEvaluator(Countdown, n_eval_episodes=2, critic=None, max_overhead=None, log_path="history")
+    )
     assert timesteps() == list(expected)
 
 
@@ -139,7 +141,8 @@ def test_early_stopping_waits_for_a_measured_reward_and_other_children_still_run
     other = CheckpointCallback(10**6, ".")
     children = CallbackList([StopTrainingOnNoModelImprovement(0), other])
     callback = PolicyEvaluator(eval_freq=32, n_steps=50, callback_after_eval=children)
-    assert small_ppo(Endless()).learn(128, callback).num_timesteps == 128
+    with pytest.warns(UserWarning, match="no mean_reward"):
+        assert small_ppo(Endless()).learn(128, callback).num_timesteps == 128
     assert other.n_calls == 4
 
 
@@ -156,7 +159,8 @@ def test_source_training_follows_a_change_late_in_a_run():
     env, callback = Countdown(), PolicyEvaluator(source="training", eval_freq=300, n_steps=500)
     model = DQN("MlpPolicy", env, learning_starts=10**6, gamma=0.8).learn(3000, callback)
     env.reward = -2.0
-    model.learn(600, callback, reset_num_timesteps=False)
+    with pytest.warns(UserWarning, match="reward-collapsed"):
+        model.learn(600, callback, reset_num_timesteps=False)
     np.testing.assert_allclose(callback.last_evaluation.predict(np.arange(1, 9)[:, None]), env.values(0.8), rtol=0.05)
 
 

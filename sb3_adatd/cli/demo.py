@@ -62,7 +62,14 @@ def _cartpoles() -> VecEnv:
 
 def _train(env: VecEnv, folder: Path, name: str, timesteps: int) -> Evaluation:
     model = PPO(
-        "MlpPolicy", env, n_steps=128, batch_size=256, learning_rate=1e-3, seed=0, device="cpu", tensorboard_log=str(folder)
+        "MlpPolicy",
+        env,
+        n_steps=128,
+        batch_size=256,
+        learning_rate=1e-3,
+        seed=0,
+        device="cpu",
+        tensorboard_log=str(folder),
     )
     evaluator = PolicyEvaluator(eval_freq=max(timesteps // _N_ENVS // _N_EVALUATIONS, 128))
     with few_threads(model.policy), warnings.catch_warnings():

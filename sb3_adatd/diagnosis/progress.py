@@ -97,8 +97,8 @@ def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
         )
     return problem(
         "reward-collapsed",
-        f"{fall} Training lost what it had. Usually its updates are too large, or gamma or a shaped reward leads it "
-        "away from this reward.",
+        f"{fall} Unless the task was made harder, training lost what it had. Usually its updates are too large, or "
+        "gamma or a shaped reward leads it away from this reward.",
         "Use the best model and not the last. Lower learning_rate or let it decay; for PPO set target_kl, and "
         "off-policy raise buffer_size.",
         **evidence,

@@ -13,7 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from findings.tasks import Adverts, Blinkered, Ferry, Lock, Orchard, Puck, Pump, Room, Seedbed
+from .tasks import Adverts, Blinkered, Ferry, Lock, Orchard, Puck, Pump, Room, Seedbed
 
 #: From a batch of observations and a generator to a batch of actions.
 Rule = Callable[[Any, np.random.Generator], np.ndarray]

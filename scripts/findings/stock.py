@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from findings.cases import Training
+from .cases import Training
 
 _TASKS = ("CartPole-v1", "Pendulum-v1", "Acrobot-v1", "FrozenLake-v1", "LunarLander-v3")
 _STAGES = (0, 1000, 4000, 12_000, 24_000)

@@ -101,7 +101,7 @@ def test_the_agents_critic_is_the_feature_that_its_networks_compute(algo):
         expected = (policy.q_net(shown) if algo is DQN else policy.quantile_net(shown).mean(1)).amax(1)
     else:
         q = policy.critic(shown, policy._predict(shown, True))
-        expected = (q.mean(2) if algo is TQC else torch.cat(q, 1)).amin(1)
+        expected = q.mean((1, 2)) if algo is TQC else torch.cat(q, 1).amin(1)
     np.testing.assert_allclose(
         Evaluation.load("result").predictor.encoder.extend(states)[:, -1], expected.detach(), atol=1e-5
     )

@@ -32,6 +32,7 @@ def featured(data, phi=PHI):
 
 
 @pytest.mark.parametrize("make", [RandomMDP, Navigation])
+@pytest.mark.filterwarnings("ignore:.*observation space m..imum value is -?infinity")
 def test_they_are_gymnasium_environments_with_a_time_limit(make):
     env = make(episode_length=3)
     check_env(env, skip_render_check=True)

@@ -28,7 +28,6 @@ def test_one_process_is_started_and_used_again():
     assert pid_of_a_copy() == pid_of_a_copy() != os.getpid()
 
 
-@pytest.mark.slow
 def test_a_daemon_can_have_one():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(pid_of_a_copy) not in (os.getpid(), pool.apply(os.getpid))
@@ -43,7 +42,6 @@ def test_an_error_comes_back_and_leaves_the_process_usable():
         assert process.receive(None) == 3
 
 
-@pytest.mark.slow
 def test_one_that_hangs_is_ended():
     with borrowed_process() as process:
         process.send(os.getpid)
@@ -54,7 +52,6 @@ def test_one_that_hangs_is_ended():
     assert not psutil.pid_exists(pid)
 
 
-@pytest.mark.slow
 def test_a_copy_that_kills_its_process_costs_one_evaluation():
     class Fatal(Countdown):
         parent, n_steps = os.getpid(), 0
@@ -94,7 +91,6 @@ for BONUS, options in ((1, {}), (2, {"env": make, "subprocesses": True})):
 """
 
 
-@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_not_run_again():
     Path("script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)

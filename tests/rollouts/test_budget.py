@@ -29,7 +29,6 @@ def test_by_default_an_episode_that_is_longer_than_the_budget_is_finished(make, 
     assert callback.last_evaluation.episode_rewards.tolist() == [12_500]
 
 
-@pytest.mark.slow
 def test_an_environment_that_never_ends_is_waited_for_once_and_gets_its_message():
     callback = PolicyEvaluator(Endless(), critic=None, eval_freq=20, diagnose=False, log_path="log")
     with pytest.warns(UserWarning, match="no episode finished.*TimeLimit") as caught:

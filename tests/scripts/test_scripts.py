@@ -26,6 +26,7 @@ def test_the_quick_reproduction_draws_every_experiment():
 
 
 def test_the_accuracy_benchmark_builds_its_own_true_values():
+    Path("agents/ppo/CartPole-v1_1").mkdir(parents=True)
     PPO("MlpPolicy", "CartPole-v1", gamma=0.9, seed=0).save("agents/ppo/CartPole-v1_1/CartPole-v1")
     out = run(
         "benchmark_accuracy.py",

@@ -69,6 +69,8 @@ def run(rng):
             "workers": lambda: stack(SubprocVecEnv(makers, START_METHOD)),
             "opaque": lambda: stack(DummyVecEnv(makers) if wrap is WRAPPERS[5] else h.Opaque(DummyVecEnv(makers))),
         }
+        if kind is h.Maze and way not in ("left out", "function"):  # a seed would lay out another maze than the twin's
+            options["seed"] = None
         result = evaluate(model, env := envs[way](), **options)
         if way == "workers":
             env.close()
@@ -81,7 +83,7 @@ def run(rng):
         assert len(set(ours.round(5))) / len(ours) > 0.8 * len(set(theirs.round(5))) / len(theirs), name
 
 
-@pytest.mark.filterwarnings("ignore:The environment is already wrapped")
+@pytest.mark.filterwarnings("ignore::sb3_adatd.training.notices.ProblemWarning")
 @pytest.mark.parametrize("batch", range(N_BATCHES))
 def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
     refusals = []

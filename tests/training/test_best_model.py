@@ -38,7 +38,8 @@ def with_bias(bias):
 )
 def test_the_best_model_scores_what_it_did_with_the_statistics_of_that_moment(env, background):
     (model := adder(env(), 0)).policy.action_net.weight.data[:, 1::2] = 0
-    model.learn(48, callback := watcher(background=background))
+    with pytest.warns(UserWarning, match="reward-collapsed"):
+        model.learn(48, callback := watcher(background=background))
     rewards = [record["metrics"]["mean_reward"] for record in read_history("log")]
     assert (callback.best_mean_reward, callback.last_mean_reward) == (max(rewards), rewards[-1])
     assert max(rewards) > rewards[-1] + 0.01
@@ -53,10 +54,11 @@ def test_sb3_itself_opens_the_pair():
 
 def test_a_later_run_replaces_the_file_only_with_a_better_model():
     with_bias(3).learn(16, first := watcher())
-    with pytest.warns(UserWarning, match="was kept"):
+    with pytest.warns(UserWarning, match="from an earlier run"), pytest.warns(UserWarning, match="was kept"):
         with_bias(0).learn(16, watcher())
     assert score() == pytest.approx(first.best_mean_reward, abs=1e-4)
-    with_bias(5).learn(16, third := watcher())
+    with pytest.warns(UserWarning, match="from an earlier run"):
+        with_bias(5).learn(16, third := watcher())
     assert score() == pytest.approx(third.best_mean_reward, abs=1e-4)
 
 
@@ -97,7 +99,7 @@ def test_a_score_under_other_arguments_is_no_bar_to_a_new_run():
         env = make_vec_env("CartPole-v1", env_kwargs={"max_episode_steps": limit})
         PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
     assert Path("best/earlier_1_best_model.zip").exists()
-    with pytest.warns(UserWarning, match="only by a model that beats its 4"):
+    with pytest.warns(UserWarning, match="was kept"), pytest.warns(UserWarning, match="a model that beats its 4"):
         PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
 
 
