@@ -18,7 +18,7 @@ from sb3_adatd.copying.snapshots import Snapshot
 from sb3_adatd.copying.state import Reductions
 from sb3_adatd.errors import CopyError
 from sb3_adatd.findings import Finding, caution
-from sb3_adatd.simulators.generators import reseed_copies
+from sb3_adatd.simulators.generators import reseed_copies, scatter
 from sb3_adatd.simulators.layers import CHECKS, layers_of, local_members, restart
 from sb3_adatd.simulators.sources import Source
 from sb3_adatd.simulators.ways import Origin
@@ -63,17 +63,23 @@ def snapshot_of(env: gym.Env) -> Snapshot:
     return Snapshot(env, plan_copies([env.unwrapped], may_construct=False).reductions)
 
 
-def adopt_copies(env: gym.Env | VecEnv, seed: int, stack: contextlib.ExitStack, with_code: bool) -> None:
+def adopt_copies(
+    env: gym.Env | VecEnv, seed: int, stack: contextlib.ExitStack, with_code: bool, is_stock: bool = False
+) -> None:
     """
     Make a copy ready to play, with luck of its own and no window, and have ``stack`` close it.
 
     :param with_code: whether its classes and modules are copies too
+    :param is_stock: all its chance comes from ``np_random``, so no other generator need be sought
     """
     members = local_members(env)
     stack.callback(_close, env)
     for member in members:
         if getattr(member.unwrapped, "render_mode", None) == "human":
             member.unwrapped.render_mode = None
+    if is_stock:
+        scatter([member.unwrapped.np_random for member in members], [seed, 0])
+        return
     # A simulator's own VecEnv may hold environments that no list of members shows.
     hidden = [] if members else [part for part in held_by(env) if isinstance(part, gym.Env) and part.unwrapped is part]
     reseed_copies([*members, *hidden, *([env] if isinstance(env, VecEnv) else [])], seed, with_code)

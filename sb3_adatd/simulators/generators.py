@@ -32,7 +32,7 @@ def reseed_copies(copies: Sequence[Any], seed: int, with_code: bool) -> None:
             done.update(map(id, in_code))
         generators = [one for one in _generators_among([*own, *held_by(copy), *in_code]) if id(one) not in done]
         done.update(map(id, generators))
-        _scatter(generators, [seed, number])
+        scatter(generators, [seed, number])
 
 
 @contextlib.contextmanager
@@ -51,7 +51,7 @@ def shared_generators_kept(played: Any, training: Any, seed: int | None) -> Iter
     states = [(generator, _state_of(generator)) for generator in [*in_code, *of_training]]
     try:
         if seed is not None:
-            _scatter(in_code, [seed])
+            scatter(in_code, [seed])
         yield
     finally:
         for generator, state in states:
@@ -63,7 +63,7 @@ def _generators_among(values: Sequence[Any]) -> list[Any]:
     return list({id(one): one for one in found if not isinstance(one, random.SystemRandom)}.values())
 
 
-def _scatter(generators: list[Any], entropy: list[int]) -> None:
+def scatter(generators: list[Any], entropy: list[int]) -> None:
     """Two that stood alike, perhaps on purpose, still do."""
     numbers: dict[bytes, int] = {}
     for generator in generators:

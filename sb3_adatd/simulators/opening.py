@@ -140,7 +140,7 @@ class Opener:
 
         def copy(slot: int) -> gym.Env:
             env = snapshots[slot % len(snapshots)].copy()
-            copies.adopt_copies(env, self._seed + slot, self._stack, with_code=False)
+            copies.adopt_copies(env, self._seed + slot, self._stack, with_code=False, is_stock=source.traits.is_stock)
             return self._ready(env, slot % len(snapshots))
 
         envs = [copy(member) for member in range(len(snapshots))]
