@@ -319,7 +319,7 @@ class PolicyEvaluator(EventCallback):
             n_steps=n_steps,
             diagnose=diagnose,
             plays_other_mode=diagnose or (settings.diagnose and self.best_model_save_path is not None),
-            refit=is_final,
+            refit=is_final and (n_steps == settings.n_steps or not self._ledger.n_finals),
         )
 
         def keeper(is_for_later: bool) -> Keeper:

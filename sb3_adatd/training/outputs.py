@@ -28,7 +28,7 @@ Folder = str | os.PathLike[str] | None
 _CLAIMED = "_sb3_adatd_prefixes"
 # Drawing takes up to a second. The second figure is for scripts that call learn again and again.
 _SECONDS_BETWEEN_FIGURES = 300.0
-_SECONDS_BETWEEN_FINAL_FIGURES = 30.0
+_SECONDS_BETWEEN_FINAL_FIGURES = 100.0
 
 
 class Outputs:
