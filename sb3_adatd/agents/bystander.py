@@ -34,8 +34,9 @@ def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[ob
 
 def another_thread_trains() -> bool:
     """Then the global generators are not ours to seed or to put back: that thread would draw its numbers again."""
+    ours = {thread.ident for thread in threading.enumerate() if thread.name.startswith("sb3-adatd")}
     for thread, frame in sys._current_frames().items():
-        if thread != threading.get_ident():
+        if thread != threading.get_ident() and thread not in ours:
             modules = [str(caller.f_globals.get("__name__")) for caller, _ in traceback.walk_stack(frame)]
             if any(module.startswith(_TRAINING_CODE) for module in modules):
                 return True

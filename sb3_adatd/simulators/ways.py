@@ -32,10 +32,12 @@ class Place(enum.Enum):
 class PlayOptions:
     """
     :param n_envs: the most environments to make
+    :param why_one: the reason to give if ``n_envs`` is 1
     :param patience: the seconds after which a silent process is taken to hang; ``None`` waits for ever
     """
 
     n_envs: int | None = None
+    why_one: str = "n_envs is 1"
     subprocesses: bool = False
     independent: bool = False
     patience: float | None = None
@@ -69,7 +71,7 @@ def _why_not_many(origin: Origin, traits: Traits, options: PlayOptions) -> str |
     if not (traits.is_stock or options.independent):
         return "it has code of its own, and independent=True was not passed"
     if options.n_envs == 1:
-        return "n_envs is 1"
+        return options.why_one
     if traits.has_options:
         return "it holds options for its next reset"
     if origin is Origin.GIVEN and traits.has_workers:

@@ -55,8 +55,8 @@ def _run(
 ) -> _Result:
     options = settings.play
     if agent.is_foreign and options.n_envs is None and not options.independent:
-        # Its predict may keep a state of its own, which evaluate_policy would show one episode at a time.
-        options = dataclasses.replace(options, n_envs=1)
+        why_one = "the agent's own predict may keep a state, and neither n_envs nor independent=True was passed"
+        options = dataclasses.replace(options, n_envs=1, why_one=why_one)
     with as_bystander(agent.policy, settings.seed), contextlib.ExitStack() as stack:
         opener = Opener(
             agent,

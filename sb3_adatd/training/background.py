@@ -19,7 +19,9 @@ class BackgroundEvaluation:
         self._result: Evaluation | None = None
         self._error: Exception | None = None
         call.send(self._process)
-        self._thread = threading.Thread(target=self._receive, args=(call, patience, keep), daemon=True)
+        self._thread = threading.Thread(
+            target=self._receive, args=(call, patience, keep), name="sb3-adatd result", daemon=True
+        )
         self._thread.start()
 
     @property
