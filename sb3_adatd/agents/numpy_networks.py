@@ -2,6 +2,8 @@
 SB3's stock networks of PPO, A2C and DQN, copied into NumPy.
 
 On layers this small, torch spends several times longer on dispatching an operation than on the arithmetic.
+Continuous actions are still computed by torch's bare functions. They must be SB3's to the last digit, which a walker's
+physics would otherwise blow up into another episode.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +21,7 @@ from torch import nn
 from sb3_adatd.agents.agent import is_plain_categorical, is_plain_gaussian
 from sb3_adatd.agents.bystander import is_small
 
-_Layer = Callable[[np.ndarray], np.ndarray]
+_Layer = Callable[[Any], Any]
 
 _ACTIVATIONS: dict[type, _Layer] = {nn.Tanh: np.tanh, nn.ReLU: lambda x: np.maximum(x, 0)}
 # Exact types, since a subclass may compute anything.
@@ -37,6 +39,8 @@ class NumpyNetworks:
     def __init__(self, networks: Sequence[Sequence[nn.Module]], std: np.ndarray | None = None) -> None:
         self.std = std
         self._networks = [[_layer(module) for module in network] for network in networks]
+        if std is not None:
+            self._networks[0] = [torch.tensor, *map(_torch_layer, networks[0]), torch.Tensor.numpy]
 
     @classmethod
     def of(cls, policy: Any) -> "NumpyNetworks | None":
@@ -94,6 +98,14 @@ def _leaves(module: nn.Module) -> list[nn.Module]:
     if isinstance(module, nn.Sequential):
         return [leaf for part in module for leaf in _leaves(part)]
     return [] if isinstance(module, nn.Flatten) else [module]
+
+
+def _torch_layer(module: nn.Module) -> _Layer:
+    if not isinstance(module, nn.Linear):
+        return torch.tanh if type(module) is nn.Tanh else torch.relu
+    weight = module.weight.detach()
+    bias = None if module.bias is None else module.bias.detach()
+    return lambda x: nn.functional.linear(x, weight, bias)
 
 
 def _layer(module: nn.Module) -> _Layer:

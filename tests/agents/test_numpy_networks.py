@@ -99,3 +99,12 @@ def test_a_distribution_of_the_users_own_chooses_the_actions(shared):
 
 def test_a_policy_on_another_device_is_not_copied():
     assert NumpyNetworks.of(policy_of(PPO).to("meta")) is None
+
+
+def test_continuous_actions_are_sb3s_to_the_last_digit_and_sample_with_its_spread():
+    model = PPO("MlpPolicy", "Pendulum-v1", policy_kwargs={"log_std_init": -2}, seed=0)
+    episode = evaluate(model, n_eval_episodes=1, deterministic=True, critic=None).trajectories["best"]
+    assert np.array_equal(episode.actions, [model.predict(obs, deterministic=True)[0] for obs in episode.observations])
+    episode = evaluate(model, n_eval_episodes=1, critic=None, seed=0).trajectories["best"]
+    noise = episode.actions - model.predict(episode.observations, deterministic=True)[0]
+    assert noise.std() == pytest.approx(np.exp(-2), rel=0.2)
