@@ -149,7 +149,7 @@ def rounded(x: float, width: float = 0.0) -> str:
     digits = 4
     if 0 < width < math.inf and x:
         digits = min(max(math.floor(math.log10(abs(x))) - math.floor(math.log10(width)) + 2, 3), 7)
-    return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:.{digits}g}"
+    return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:,.{digits}g}"
 
 
 def number(result: Evaluation, key: str) -> str:
