@@ -20,8 +20,11 @@ _IN_TWO_LINES = {"Agent's bias": "Agent's\nbias", "Beats the best": "Beats\nthe 
 
 def short_names(paths: Sequence[str]) -> list[str]:
     """Without the folders that all share."""
-    shared = os.path.commonprefix([path.rstrip(os.sep) for path in paths]).rfind(os.sep) + 1  # noqa: RUF071
-    return [path[shared:].rstrip(os.sep) for path in paths]
+    separators = os.sep + (os.altsep or "")
+    paths = [path.rstrip(separators) for path in paths]
+    shared = os.path.commonprefix(paths)  # noqa: RUF071
+    length = max(map(shared.rfind, separators)) + 1
+    return [path[length:] for path in paths]
 
 
 def for_terminal(outcome: Ranking | Scenarios) -> RenderableType:
