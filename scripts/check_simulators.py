@@ -1,4 +1,4 @@
-"""Hold ``evaluate`` and the callback against ``evaluate_policy`` on real simulators. ``make test-simulators`` runs it."""
+"""Hold ``evaluate`` and the callback against ``evaluate_policy`` on real simulators."""
 
 import argparse
 import subprocess
