@@ -100,7 +100,8 @@ class TileCoder(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         used, columns = np.unique(self.columns_, return_inverse=True)
-        unit = np.ascontiguousarray(((X[:, used] - self.low_[used]) / self.span_[used]).clip(0, 1), dtype=float)
+        with np.errstate(over="ignore"):  # what is infinitely far outside a tiny span is clipped like the rest
+            unit = np.ascontiguousarray(((X[:, used] - self.low_[used]) / self.span_[used]).clip(0, 1), dtype=float)
         arrays = (np.array(x) for x in (columns.reshape(self.columns_.shape), self.n_tiles_, self.offsets_))
         active = _active_tiles(unit, *arrays, self.cells_per_tiling_, self.hashed_)
         n, n_tilings = active.shape
