@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-QUICK := $(addprefix tests/,copying diagnosis features reports scoring critics/test_rules.py rollouts/test_episodes.py \
-	results/test_scenarios.py training/test_schedule.py training/test_training_scripts.py test_transitions.py)
+QUICK := $(addprefix tests/,isolation/test_copies.py diagnosis features reports scoring critics/test_rules.py rollouts/test_episodes.py \
+	results/test_scenarios.py callback/test_schedule.py callback/test_training_scripts.py test_transitions.py)
 LOWEST ?= .venv-lowest
 SIMULATORS ?= .venv-simulators
 

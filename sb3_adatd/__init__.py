@@ -11,19 +11,20 @@ from typing import TYPE_CHECKING, Any
 from sb3_adatd._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sb3_adatd.callback import PolicyEvaluator
+    from sb3_adatd.agents.agent import LoadedAgent
+    from sb3_adatd.agents.loading import load_agent
+    from sb3_adatd.callback.evaluator import PolicyEvaluator
+    from sb3_adatd.comparison import Comparison, compare
     from sb3_adatd.critics.linear import LinearCritic
     from sb3_adatd.critics.mlp import MLPCritic
     from sb3_adatd.episodes import Episode, Trajectory
     from sb3_adatd.errors import DivergenceError, InputError
     from sb3_adatd.evaluation import evaluate
     from sb3_adatd.features.tiles import TileCoder
-    from sb3_adatd.findings import Finding
-    from sb3_adatd.loading.agent import load_agent
-    from sb3_adatd.results.comparison import Comparison, compare
-    from sb3_adatd.results.evaluation import Evaluation
+    from sb3_adatd.findings import Finding, ProblemWarning
+    from sb3_adatd.reports.evaluation import Evaluation
+    from sb3_adatd.reports.learning_curves import plot_history
     from sb3_adatd.results.history import read_history
-    from sb3_adatd.results.learning_curves import plot_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
     from sb3_adatd.transitions import Transitions
 
@@ -38,8 +39,10 @@ __all__ = [
     "Finding",
     "InputError",
     "LinearCritic",
+    "LoadedAgent",
     "MLPCritic",
     "PolicyEvaluator",
+    "ProblemWarning",
     "TileCoder",
     "Trajectory",
     "Transitions",
@@ -52,19 +55,20 @@ __all__ = [
 ]
 
 _MODULES = {
-    "loading.agent": ("load_agent",),
-    "callback": ("PolicyEvaluator",),
+    "agents.agent": ("LoadedAgent",),
+    "agents.loading": ("load_agent",),
+    "callback.evaluator": ("PolicyEvaluator",),
     "critics.linear": ("LinearCritic",),
     "critics.mlp": ("MLPCritic",),
     "episodes": ("Episode", "Trajectory"),
-    "findings": ("Finding",),
+    "findings": ("Finding", "ProblemWarning"),
     "errors": ("DivergenceError", "InputError"),
     "evaluation": ("evaluate",),
     "features.tiles": ("TileCoder",),
     "results.history": ("read_history",),
-    "results.learning_curves": ("plot_history",),
-    "results.evaluation": ("Evaluation",),
-    "results.comparison": ("Comparison", "compare"),
+    "reports.learning_curves": ("plot_history",),
+    "reports.evaluation": ("Evaluation",),
+    "comparison": ("Comparison", "compare"),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
     "transitions": ("Transitions",),
 }

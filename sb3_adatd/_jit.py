@@ -6,7 +6,7 @@ from typing import Any
 
 from numba import njit
 
-from sb3_adatd._collector import collector_paused
+from sb3_adatd._gc import gc_paused
 
 # Reordering sums lets them vectorise. Full fast-math would also hide the NaNs of a diverged critic.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "nogil": True, "error_model": "numpy"}
@@ -23,7 +23,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def load_compiler() -> None:
     """numba imports most of itself at the first call of a compiled function, which is faster with no collector."""
-    with collector_paused():
+    with gc_paused():
         _nothing()
 
 

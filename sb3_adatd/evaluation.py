@@ -1,20 +1,24 @@
 """``evaluate``: collect episodes, and analyse them."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.episodes import Trajectory
-from sb3_adatd.processes.process import close_spare_processes
-from sb3_adatd.processes.server import show_life
+from sb3_adatd.isolation.process import close_spare_processes
+from sb3_adatd.isolation.server import heartbeat
+from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.reports.progress import progress
-from sb3_adatd.results.evaluation import Evaluation
-from sb3_adatd.steps.evaluating import evaluation_of
-from sb3_adatd.steps.fitting import check_critic
-from sb3_adatd.steps.playing import OnProgress
-from sb3_adatd.steps.settings import Settings, checked_settings
+from sb3_adatd.results.analysis import analyse
+from sb3_adatd.rollouts.collecting import collect
+from sb3_adatd.rollouts.playing import Collected, OnProgress
+from sb3_adatd.scoring.fitting import check_critic
+from sb3_adatd.settings import Settings, checked_settings
 
 DEFAULT_STEPS = 50_000
+#: The first fit on a machine compiles the critics' inner loops, and a large one takes minutes.
+_SECONDS_TO_ANALYSE = 900.0
 
 
 def evaluate(
@@ -86,13 +90,21 @@ def evaluate(
         diagnose=diagnose,
         video=video,
     )
-    with progress("Evaluating", 1, progress_bar) as on_progress:
-        return run_evaluation(as_agent(model), env, settings, on_progress)
-
-
-def run_evaluation(agent: Agent, env: Any, settings: Settings, on_progress: OnProgress | None = None) -> Evaluation:
     check_critic(settings)
     try:
-        return evaluation_of(agent, env, settings, on_progress or show_life)
+        with progress("Evaluating", 1, progress_bar) as on_progress:
+            return run_evaluation(as_agent(model), env, settings, on_progress)
     finally:
         close_spare_processes()
+
+
+def run_evaluation(agent: Agent, subject: Any, settings: Settings, on_progress: OnProgress = heartbeat) -> Evaluation:
+    """
+    Collect episodes and analyse them. Every evaluation goes through here, in whichever process it runs.
+
+    :param subject: an environment in any of its forms, or what has been collected already
+    """
+    began = time.perf_counter()
+    collected = subject if isinstance(subject, Collected) else collect(agent, subject, settings, on_progress)
+    heartbeat(quiet_for=_SECONDS_TO_ANALYSE)
+    return Evaluation(**vars(analyse(agent, collected, settings, began)))

@@ -13,7 +13,7 @@ from sb3_adatd.transitions import Transitions, episode_bounds
 MOST_CUT = 0.1
 
 
-class Seats(NamedTuple):
+class EpisodeSlots(NamedTuple):
     """
     Where and when each episode of a ``VecEnv`` began, by its number.
 
@@ -42,12 +42,12 @@ class AgentValues(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Experience:
     """
-    A *stretch* is what ``episode_bounds`` takes for an episode. Under a ``Monitor``, an episode may be several lives.
+    A *segment* is what ``episode_bounds`` takes for an episode. Under a ``Monitor``, an episode may be several lives.
 
     :param transitions: episodes in the order in which they began, observed as the critic sees them
-    :param from_start: for each stretch, whether its first row is a start state, and not that of a later life
-    :param finished: for each stretch, whether the environment ended it, and not the step budget
-    :param stretch_numbers: for each stretch, the number of its episode, counted from 0 in the order of their seeds
+    :param from_start: for each segment, whether its first row is a start state, and not that of a later life
+    :param finished: for each segment, whether the environment ended it, and not the step budget
+    :param segment_numbers: for each segment, the number of its episode, counted from 0 in the order of their seeds
     :param episodes: those that finished
     :param numbers: their numbers
     :param n_cut: how many episodes the step budget left unfinished
@@ -61,7 +61,7 @@ class Experience:
     transitions: Transitions
     from_start: np.ndarray
     finished: np.ndarray
-    stretch_numbers: np.ndarray
+    segment_numbers: np.ndarray
     episodes: list[Episode]
     numbers: np.ndarray
     n_cut: int
@@ -71,19 +71,19 @@ class Experience:
     sample_frames: dict[str, np.ndarray]
     extra_starts: np.ndarray | None = None
     agent: AgentValues | None = None
-    seats: Seats | None = None
+    episode_slots: EpisodeSlots | None = None
     in_turn: bool = False
     findings: list[Finding] = field(default_factory=list)
 
     def rows_of(self, episode: int) -> slice:
         """:param episode: its place in ``episodes``"""
         starts, stops = episode_bounds(self.transitions)
-        stretches = np.flatnonzero(self.stretch_numbers == self.numbers[episode])
-        return slice(starts[stretches[0]], stops[stretches[-1]])
+        segments = np.flatnonzero(self.segment_numbers == self.numbers[episode])
+        return slice(starts[segments[0]], stops[segments[-1]])
 
 
 def following_values(values: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """For each row, the value of the next one; NaN for the last row of a stretch."""
+    """For each row, the value of the next one; NaN for the last row of a segment."""
     following = np.append(values[1:], np.nan)
     following[stops - 1] = np.nan
     return following

@@ -30,6 +30,10 @@ class Finding:
         return f"{self.message} {self.cure}".strip()
 
 
+class ProblemWarning(UserWarning):
+    """The warning by which ``PolicyEvaluator`` tells of a finding of the severity ``"problem"``."""
+
+
 def problem(code: str, message: str, cure: str, **evidence: Any) -> Finding:
     return Finding(code, "problem", message, cure, _plain(evidence))
 

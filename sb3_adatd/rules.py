@@ -1,7 +1,7 @@
 """
 The settings of the update rules.
 
-Source: Sun, Shen, Chen and Li, *Adaptive Temporal Difference Learning with Linear Function Approximation*.
+EnvSource: Sun, Shen, Chen and Li, *Adaptive Temporal Difference Learning with Linear Function Approximation*.
 The arithmetic is ``apply_rule`` in ``critics/kernels.py``.
 """
 

@@ -25,9 +25,9 @@ from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Normalize
 from sb3_adatd.envs import RandomMDP
-from sb3_adatd.steps.analysing import analyse
-from sb3_adatd.steps.collecting import collect
-from sb3_adatd.steps.settings import Settings
+from sb3_adatd.results.analysis import analyse
+from sb3_adatd.rollouts.collecting import collect
+from sb3_adatd.settings import Settings
 
 BUDGETS = (10_000, 50_000)
 

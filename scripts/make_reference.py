@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "reference.md"
 _FIRST = (
     *("PolicyEvaluator", "evaluate", "Evaluation", "Finding", "Episode", "Trajectory"),
-    *("load_agent", "compare", "Comparison", "read_history", "plot_history"),
+    *("load_agent", "LoadedAgent", "compare", "Comparison", "read_history", "plot_history"),
 )
 #: A user never builds these, so their arguments are listed as attributes.
 _RETURNED = ("Evaluation", "Finding", "Episode", "Trajectory", "Comparison", "LoadedAgent")
@@ -45,8 +45,6 @@ def reference() -> str:
     blocks = [_INTRODUCTION, "## Python", "Import these from `sb3_adatd`."]
     for name in names:
         blocks += _public(package[name].final_target)
-        if name == "load_agent":
-            blocks += _public(package["agents.agent.LoadedAgent"])
     blocks += ["## The paper's environments", "Import these from `sb3_adatd.envs`."]
     blocks += [block for name in package["envs"].exports for block in _public(package[f"envs.{name}"].final_target)]
     blocks += ["## The command", *_commands(make_parser())]

@@ -17,7 +17,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from sb3_adatd import TD, Evaluation, InputError, LinearCritic, evaluate
 from sb3_adatd.envs import RandomMDP
-from tests.simulators.homemade import Opaque
+from tests.rollouts.homemade import Opaque
 from tests.toys import QUICK, Countdown, Echo, Endless
 
 KEYS = """rmsbe runtime_msbe return_rmse explained_variance value value_low value_high mean_reward mean_reward_low

@@ -19,7 +19,7 @@ from stable_baselines3.dqn.policies import CnnPolicy, DQNPolicy, QNetwork
 from torch import nn
 
 from sb3_adatd.agents.agent import is_plain_categorical, is_plain_gaussian
-from sb3_adatd.agents.bystander import is_small
+from sb3_adatd.isolation.preserve_state import is_small
 
 _Layer = Callable[[Any], Any]
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from sb3_adatd.archives import prepare_folder
+from sb3_adatd.cli.batch_ranking import Entry, Standings, agent_names, standings_of
 from sb3_adatd.cli.jobs import Job, Outcome
+from sb3_adatd.cli.parallel import spread
 from sb3_adatd.cli.planning import plan_jobs
 from sb3_adatd.cli.printing import print_json, print_text
-from sb3_adatd.cli.spreading import spread
-from sb3_adatd.cli.standings import Entry, Standings, agent_names, standings_of
 from sb3_adatd.cli.store import stem_of, store_outcome, store_video, stored_outcome
 from sb3_adatd.cli.streams import tell
 from sb3_adatd.criteria import Criterion

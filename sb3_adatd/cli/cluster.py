@@ -3,8 +3,8 @@
 from collections.abc import Generator
 from typing import Any
 
-from sb3_adatd.cli.apart import run_apart
 from sb3_adatd.cli.jobs import Job, Outcome
+from sb3_adatd.cli.subprocess_jobs import run_in_subprocess
 from sb3_adatd.errors import InputError, missing_extra
 
 _SECONDS_TO_CONNECT = 10
@@ -24,7 +24,7 @@ def on_cluster(jobs: dict[int, Job], scheduler: str) -> Generator[tuple[int, Out
 
     with client:
         _wait_for_a_worker(client, scheduler)
-        futures = {client.submit(run_apart, job, pure=False): key for key, job in jobs.items()}
+        futures = {client.submit(run_in_subprocess, job, pure=False): key for key, job in jobs.items()}
         blamed = []
         for future in as_completed(futures, loop=client.loop):
             if future.status == "error" and isinstance(future.exception(), KilledWorker):
@@ -34,7 +34,7 @@ def on_cluster(jobs: dict[int, Job], scheduler: str) -> Generator[tuple[int, Out
         # A job can still end its worker, as by using up the machine's memory. Alone, only the culprit does so again.
         for key in blamed:
             _wait_for_a_worker(client, scheduler)
-            yield key, _outcome_of(client.submit(run_apart, jobs[key], pure=False))
+            yield key, _outcome_of(client.submit(run_in_subprocess, jobs[key], pure=False))
 
 
 def _wait_for_a_worker(client: Any, scheduler: str) -> None:

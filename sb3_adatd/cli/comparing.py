@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from sb3_adatd.archives import atomic_write
 from sb3_adatd.cli.streams import tell
+from sb3_adatd.comparison import compare
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError
-from sb3_adatd.reports.rankings import short_names
-from sb3_adatd.results.comparison import compare
-from sb3_adatd.results.learning_curves import plot_history
+from sb3_adatd.reports.learning_curves import plot_history
+from sb3_adatd.reports.ranking_terminal import short_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

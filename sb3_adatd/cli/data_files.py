@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sb3_adatd.cli.sources import SourceFile, checksum_of
-from sb3_adatd.copying.references import is_users_module
+from sb3_adatd.cli.user_files import SourceFile, checksum_of
+from sb3_adatd.isolation.references import is_users_module
 
 _NO_DATA_FOLDERS = ("site-packages", "dist-packages", "__pycache__")
 _OF_THE_SYSTEM = ("/proc/", "/sys/", "/dev/")

@@ -12,13 +12,13 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_adatd.agents.bystander import few_threads
 from sb3_adatd.archives import prepare_folder
-from sb3_adatd.callback import PolicyEvaluator
+from sb3_adatd.callback.evaluator import PolicyEvaluator
+from sb3_adatd.callback.user_warnings import ProblemWarning
 from sb3_adatd.errors import check_count
+from sb3_adatd.isolation.preserve_state import few_threads
+from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.reports.terminal import printable
-from sb3_adatd.results.evaluation import Evaluation
-from sb3_adatd.training.notices import ProblemWarning
 
 _N_ENVS = 8
 _N_EVALUATIONS = 6

@@ -11,14 +11,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sb3_adatd._collector import collector_paused
-from sb3_adatd.cli.sources import SourceFile, imported_sources
+from sb3_adatd._gc import gc_paused
 from sb3_adatd.cli.streams import printing_to_stderr
+from sb3_adatd.cli.user_files import SourceFile, imported_sources
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import note
-from sb3_adatd.processes.process import ProcessError
-from sb3_adatd.results.evaluation import Evaluation, with_findings
+from sb3_adatd.isolation.process import ProcessError
+from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.results.files import pack
+from sb3_adatd.results.result import with_findings
 
 if TYPE_CHECKING:
     from sb3_adatd.agents.agent import Agent
@@ -100,8 +101,8 @@ def import_evaluation() -> None:
     """Import torch and the rest, and hide them from the collector, which would walk them at exit and in each fork."""
     if "sb3_adatd.evaluation" in sys.modules:
         return
-    with collector_paused(), printing_to_stderr():
-        for module in ("evaluation", "loading.agent"):
+    with gc_paused(), printing_to_stderr():
+        for module in ("evaluation", "agents.loading"):
             importlib.import_module(f"sb3_adatd.{module}")
         gc.freeze()
 
@@ -111,14 +112,18 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     from sb3_adatd.agents.agent import as_agent
+    from sb3_adatd.agents.loading import load_agent
     from sb3_adatd.cli.data_files import watching_reads
     from sb3_adatd.evaluation import DEFAULT_STEPS, run_evaluation
-    from sb3_adatd.loading.agent import load_agent
-    from sb3_adatd.steps.settings import checked_settings
+    from sb3_adatd.isolation.process import close_spare_processes
+    from sb3_adatd.isolation.server import heartbeat
+    from sb3_adatd.scoring.fitting import check_critic
+    from sb3_adatd.settings import checked_settings
 
     if job.runs_users_code and job.folder not in sys.path:
         sys.path.append(job.folder)
     settings = checked_settings(default_steps=DEFAULT_STEPS, **job.settings)
+    check_critic(settings)
     settings = dataclasses.replace(settings, refit=job.wants_file)
     with contextlib.ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -128,7 +133,8 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
         agent.name = job.name
         _sources_of(job, agent)  # now, since the user may edit a file while its earlier text is being evaluated
         stack.enter_context(threadpool_limits(1))
-        result = run_evaluation(agent, None, settings, on_progress)
+        stack.callback(close_spare_processes)
+        result = run_evaluation(agent, None, settings, on_progress or heartbeat)
     sources = [*_sources_of(job, agent), *filter(None, data.values())]
     return _outcome(job, _with_function_noted(result, agent), sources)
 
@@ -152,7 +158,7 @@ def _outcome(job: Job, result: Evaluation, sources: list[SourceFile]) -> Outcome
 
 def _with_function_noted(result: Evaluation, agent: "Agent") -> Evaluation:
     """A function's arguments may leave no trace on the environment, and two tasks must not be taken for one."""
-    from sb3_adatd.simulators.functions import FunctionRecipe
+    from sb3_adatd.envs.functions import FunctionRecipe
 
     if not isinstance(agent.env, FunctionRecipe):
         return result
@@ -167,9 +173,9 @@ def _sources_of(job: Job, agent: "Agent") -> list[SourceFile]:
     """The user's own modules, and those that define the environment, even if they are installed."""
     import gymnasium as gym
 
-    from sb3_adatd.copying.references import is_users_module
-    from sb3_adatd.simulators.functions import FunctionRecipe
-    from sb3_adatd.simulators.registry import Recipe
+    from sb3_adatd.envs.functions import FunctionRecipe
+    from sb3_adatd.envs.registry import Recipe
+    from sb3_adatd.isolation.references import is_users_module
 
     if not job.notes_sources:
         return []

@@ -5,11 +5,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from sb3_adatd.agents.paths import models_at, stem
 from sb3_adatd.cli.jobs import Job
 from sb3_adatd.cli.keywords import read_kwargs, read_scenarios
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError, as_number, check_count, check_number
-from sb3_adatd.loading.paths import models_at, stem
 from sb3_adatd.rules import AdaTD
 
 _FOR_LOADING = ("env", "algo", "trust", "imports", "frame_stack", "device", "wrappers")

@@ -8,13 +8,13 @@ from typing import Any
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
-from sb3_adatd.cli.standings import Entry, Standings
+from sb3_adatd.cli.batch_ranking import Entry, Standings
 from sb3_adatd.episodes import as_plain
 from sb3_adatd.findings import Finding, gravest_first
-from sb3_adatd.reports.rankings import for_terminal
+from sb3_adatd.reports.ranking_terminal import for_terminal
 from sb3_adatd.reports.terminal import finding_text, printable, report
 from sb3_adatd.results.files import as_json
-from sb3_adatd.scoring.scenarios import Scenarios
+from sb3_adatd.results.scenarios import Scenarios
 
 #: A kind of finding that comes in more wordings than this is printed once, or a long batch would bury its table.
 _MOST_WORDINGS = 2

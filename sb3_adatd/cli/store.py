@@ -8,12 +8,13 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from sb3_adatd.agents.paths import companions
 from sb3_adatd.archives import atomic_write, read_members
 from sb3_adatd.cli.jobs import Job, Outcome
-from sb3_adatd.cli.sources import SourceFile, checksum_of
-from sb3_adatd.loading.paths import companions
+from sb3_adatd.cli.user_files import SourceFile, checksum_of
+from sb3_adatd.reports.evaluation import Evaluation, load_result
 from sb3_adatd.reports.terminal import file_name
-from sb3_adatd.results.evaluation import Evaluation, load_result, package_versions, renamed
+from sb3_adatd.results.result import package_versions, renamed
 
 #: The member that the command adds to a result's zip.
 _RECORD = "job.json"

@@ -5,7 +5,7 @@ import numpy as np
 from sb3_adatd.diagnosis.explaining import Sample, telling_columns
 from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner, is_dqn, is_learner
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches, flat_states, success_rate
+from sb3_adatd.diagnosis.segments import Segments, flat_states, success_rate
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_STEPS = 500
@@ -30,15 +30,15 @@ def constant_action(observed: Observed) -> Finding | None:
     if is_usual.mean() < _NEARLY_ALWAYS:
         return None
 
-    stretches = Stretches.of(observed)
+    segments = Segments.of(observed)
     states = flat_states(observed)
-    sample = Sample.of(np.ones(len(actions), dtype=bool), stretches, observed.seed, _FEWEST_EPISODES)
+    sample = Sample.of(np.ones(len(actions), dtype=bool), segments, observed.seed, _FEWEST_EPISODES)
     if sample is None or (states[sample.rows] == states[0]).all():
         return None
     # A rare action that is taken in particular states is a decision.
     if not is_usual.all() and (observed.deterministic or _explained(observed, sample, is_usual) > _EXPLAINS_SOME):
         return None
-    harm = _sign_of_harm(observed, stretches, sample)
+    harm = _sign_of_harm(observed, segments, sample)
     if harm is None:
         return None
 
@@ -94,7 +94,7 @@ def _explained(observed: Observed, sample: Sample, by_row: np.ndarray) -> float:
     return sample.explained(telling_columns(observed, sample, targets), targets)
 
 
-def _sign_of_harm(observed: Observed, stretches: Stretches, sample: Sample) -> str | None:
+def _sign_of_harm(observed: Observed, segments: Segments, sample: Sample) -> str | None:
     """In words, what suggests that the agent does badly, if anything does."""
     rate = success_rate(observed)
     if rate is not None:
@@ -102,17 +102,17 @@ def _sign_of_harm(observed: Observed, stretches: Stretches, sample: Sample) -> s
 
     rewards = observed.transitions.rewards
     ends = observed.transitions.terminated
-    if stretches.terminated.mean() > 0.5 and ends.mean() < 0.5:
+    if segments.terminated.mean() > 0.5 and ends.mean() < 0.5:
         # An end is a failure if it is punished, or if it stops a steady pay. A goal does neither.
         last = rewards[ends].mean()
         earlier = rewards[~ends]
         if last < min(0.0, earlier.mean() - 3 * earlier.std()):
             return "its episodes end with a penalty"
-        if earlier.min() > 0 and last <= earlier.max() and np.ptp(stretches.lengths[stretches.terminated]) > 0:
-            return f"its episodes end after {stretches.lengths.mean():,.0f} steps, though every step pays"
+        if earlier.min() > 0 and last <= earlier.max() and np.ptp(segments.lengths[segments.terminated]) > 0:
+            return f"its episodes end after {segments.lengths.mean():,.0f} steps, though every step pays"
         return None
 
-    is_late = stretches.ages() >= stretches.by_row(stretches.lengths) / 2
+    is_late = segments.ages() >= segments.by_row(segments.lengths) / 2
     if is_late.any() and rewards[is_late].mean() - rewards[~is_late].mean() > 0.25 * rewards.std():
         return None
     poor, good = np.quantile(rewards, [0.2, 0.98])

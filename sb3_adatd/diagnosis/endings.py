@@ -4,7 +4,7 @@ import numpy as np
 
 from sb3_adatd.diagnosis.explaining import Sample, telling_columns
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches, flat_states
+from sb3_adatd.diagnosis.segments import Segments, flat_states
 from sb3_adatd.findings import Finding, problem
 from sb3_adatd.scoring.horizon import EndingSigns, clock_column, ending_signs
 from sb3_adatd.transitions import completed_returns
@@ -23,16 +23,16 @@ def limit_as_terminated(observed: Observed) -> Finding | None:
     # A recurrent policy can count the steps for itself.
     if _learns_without_values(observed) or observed.has_memory:
         return None
-    stretches = Stretches.of(observed)
-    at_limit = _terminated_at_limit(stretches)
+    segments = Segments.of(observed)
+    at_limit = _terminated_at_limit(segments)
     if at_limit is None:
         return None
-    limit = int(stretches.lengths[at_limit][0])
-    if _shows_the_step(observed, stretches.starts[at_limit, None] + np.arange(limit)):
+    limit = int(segments.lengths[at_limit][0])
+    if _shows_the_step(observed, segments.starts[at_limit, None] + np.arange(limit)):
         return None
 
     # Episodes that ended early are left out, since their luck would hide what the limit does.
-    sample = Sample.of(stretches.by_row(at_limit), stretches, observed.seed, _FEWEST_EPISODES)
+    sample = Sample.of(segments.by_row(at_limit), segments, observed.seed, _FEWEST_EPISODES)
     if sample is None:
         return None
     gamma = observed.agent_gamma or observed.gamma
@@ -41,7 +41,7 @@ def limit_as_terminated(observed: Observed) -> Finding | None:
     by_observation = sample.explained(states, returns)
     if by_observation > 1 - _LARGE_GAIN:
         return None
-    with_step = sample.explained(np.column_stack([states, stretches.ages()[sample.rows]]), returns)
+    with_step = sample.explained(np.column_stack([states, segments.ages()[sample.rows]]), returns)
     if with_step - by_observation < max(_LARGE_GAIN, _SHARE_OF_THE_REST * (1 - by_observation)):
         return None
 
@@ -53,13 +53,13 @@ def limit_as_terminated(observed: Observed) -> Finding | None:
         cure = "As the task really ends there, add the time that is left to the observation."
     return problem(
         "limit-as-terminated",
-        f"{_count(at_limit.sum(), stretches.is_whole.sum())} episodes end at step {limit:,} with terminated=True. The "
+        f"{_count(at_limit.sum(), segments.is_whole.sum())} episodes end at step {limit:,} with terminated=True. The "
         f"observation explains {by_observation:.0%} of their returns, and with the step number {with_step:.0%}. So "
         "the agent's critic must predict an end that it cannot see coming.",
         cure,
         limit=limit,
         n_at_limit=at_limit.sum(),
-        n_episodes=stretches.is_whole.sum(),
+        n_episodes=segments.is_whole.sum(),
         explained_by_observation=by_observation,
         explained_with_step=with_step,
     )
@@ -107,14 +107,14 @@ def _count(part: int, whole: int) -> str:
     return f"All {whole:,}" if part == whole else f"{part:,} of {whole:,}"
 
 
-def _terminated_at_limit(stretches: Stretches) -> np.ndarray | None:
-    """Which stretches terminated at a length that many reach and none passes, if there is such a length."""
-    limit = stretches.lengths.max()
-    is_longest = stretches.is_whole & (stretches.lengths == limit)
-    at_limit = is_longest & stretches.terminated
-    if limit < _SHORTEST_LIMIT or at_limit.sum() < max(_FEWEST_EPISODES, _SHARE_AT_LIMIT * stretches.is_whole.sum()):
+def _terminated_at_limit(segments: Segments) -> np.ndarray | None:
+    """Which segments terminated at a length that many reach and none passes, if there is such a length."""
+    limit = segments.lengths.max()
+    is_longest = segments.is_whole & (segments.lengths == limit)
+    at_limit = is_longest & segments.terminated
+    if limit < _SHORTEST_LIMIT or at_limit.sum() < max(_FEWEST_EPISODES, _SHARE_AT_LIMIT * segments.is_whole.sum()):
         return None
-    if (is_longest & ~stretches.terminated).any():
+    if (is_longest & ~segments.terminated).any():
         return None
     return at_limit
 
@@ -140,9 +140,9 @@ def _counts_to_the_end(observed: Observed, signs: EndingSigns) -> bool:
     """Whether the column that moves like a clock is one, and belongs to the task."""
     if signs.clock_column is None or observed.has_time_feature:
         return False
-    stretches = Stretches.of(observed)
-    at_limit = observed.finished & ~stretches.terminated & (stretches.lengths == signs.limit)
-    rows = stretches.starts[at_limit, None] + np.arange(signs.limit)
+    segments = Segments.of(observed)
+    at_limit = observed.finished & ~segments.terminated & (segments.lengths == signs.limit)
+    rows = segments.starts[at_limit, None] + np.arange(signs.limit)
     states = flat_states(observed)
     readings = states[rows[0], signs.clock_column].astype(float)
     tick = (readings[-1] - readings[0]) / (signs.limit - 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches, flat_states
+from sb3_adatd.diagnosis.segments import Segments, flat_states
 
 N_FOLDS = 3
 MOST_COLUMNS = 24
@@ -28,12 +28,12 @@ class Sample:
     seed: int
 
     @classmethod
-    def of(cls, usable: np.ndarray, stretches: Stretches, seed: int, fewest_episodes: int) -> "Sample | None":
+    def of(cls, usable: np.ndarray, segments: Segments, seed: int, fewest_episodes: int) -> "Sample | None":
         """A sample of the rows that are marked ``usable``, or ``None`` if they are too few to learn from."""
         rows = np.flatnonzero(usable)
         if len(rows) > _MOST_ROWS:
             rows = np.sort(np.random.default_rng(seed).choice(rows, _MOST_ROWS, replace=False))
-        numbers, episodes = np.unique(stretches.numbers()[rows], return_inverse=True)
+        numbers, episodes = np.unique(segments.numbers()[rows], return_inverse=True)
         if len(rows) < _FEWEST_ROWS or len(numbers) < max(fewest_episodes, N_FOLDS):
             return None
         return cls(rows, episodes, seed)

@@ -16,7 +16,7 @@ from sb3_adatd.diagnosis.explaining import (
     standardised,
 )
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches, flat_states, is_solved
+from sb3_adatd.diagnosis.segments import Segments, flat_states, is_solved
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_EPISODES = 8
@@ -40,17 +40,17 @@ def hidden_state(observed: Observed) -> Finding | None:
     # In training, past rewards tell how good the policy had become. The states of the others are too wide to match.
     if observed.is_training or observed.has_memory or observed.has_images or is_solved(observed):
         return None
-    stretches = Stretches.of(observed)
-    steps_ahead = int(np.clip(np.median(stretches.by_row(stretches.lengths)) // 2, 1, _MOST_STEPS_AHEAD))
-    sample = Sample.of(_usable_rows(stretches, steps_ahead), stretches, observed.seed, _FEWEST_EPISODES)
+    segments = Segments.of(observed)
+    steps_ahead = int(np.clip(np.median(segments.by_row(segments.lengths)) // 2, 1, _MOST_STEPS_AHEAD))
+    sample = Sample.of(_usable_rows(segments, steps_ahead), segments, observed.seed, _FEWEST_EPISODES)
     if sample is None:
         return None
-    coming = _coming_rewards(observed, stretches, sample.rows, steps_ahead)
+    coming = _coming_rewards(observed, segments, sample.rows, steps_ahead)
     if coming.std() <= _LEAST_SPREAD * np.abs(coming).mean():
         return None
 
     states = flat_states(observed)[sample.rows]
-    first = flat_states(observed)[stretches.by_row(stretches.starts)[sample.rows]]
+    first = flat_states(observed)[segments.by_row(segments.starts)[sample.rows]]
     varies = (states != states[0]).any(axis=0) | (first != first[0]).any(axis=0)
     if varies.sum() > MOST_COLUMNS:
         return None
@@ -62,7 +62,7 @@ def hidden_state(observed: Observed) -> Finding | None:
 
     present = _present_columns(observed, sample, states, coming)
     cues = _cues(first[:, varies], states)
-    past = np.column_stack([states - previous, cues, _recent_rewards(observed, stretches, sample.rows)])
+    past = np.column_stack([states - previous, cues, _recent_rewards(observed, segments, sample.rows)])
     predictions = sample.predictions(np.column_stack([present, past]), coming)
     with_past = explained_share(predictions, coming)
     if with_past < _SHARE_OF_THE_REST or not _tells_pairs_apart(pairs, coming, predictions):
@@ -85,24 +85,24 @@ def hidden_state(observed: Observed) -> Finding | None:
     )
 
 
-def _usable_rows(stretches: Stretches, steps_ahead: int) -> np.ndarray:
+def _usable_rows(segments: Segments, steps_ahead: int) -> np.ndarray:
     """The rows that have a past, and whose coming rewards no time limit cuts short."""
-    ages = stretches.ages()
-    steps_left = stretches.by_row(stretches.lengths) - ages
-    return (ages > 0) & (stretches.by_row(stretches.terminated) | (steps_left >= steps_ahead))
+    ages = segments.ages()
+    steps_left = segments.by_row(segments.lengths) - ages
+    return (ages > 0) & (segments.by_row(segments.terminated) | (steps_left >= steps_ahead))
 
 
-def _coming_rewards(observed: Observed, stretches: Stretches, rows: np.ndarray, steps_ahead: int) -> np.ndarray:
+def _coming_rewards(observed: Observed, segments: Segments, rows: np.ndarray, steps_ahead: int) -> np.ndarray:
     ahead = rows[:, None] + np.arange(steps_ahead)
-    is_within = ahead < stretches.by_row(stretches.stops)[rows, None]
+    is_within = ahead < segments.by_row(segments.stops)[rows, None]
     rewards = observed.transitions.rewards.take(ahead, mode="clip")
     return (is_within * rewards) @ _DISCOUNT ** np.arange(steps_ahead)
 
 
-def _recent_rewards(observed: Observed, stretches: Stretches, rows: np.ndarray) -> np.ndarray:
+def _recent_rewards(observed: Observed, segments: Segments, rows: np.ndarray) -> np.ndarray:
     """Three columns: the last reward, its change, and the mean of the last few."""
     back = rows[:, None] - np.arange(1, _STEPS_BACK + 1)
-    rewards = observed.transitions.rewards[np.maximum(back, stretches.by_row(stretches.starts)[rows, None])]
+    rewards = observed.transitions.rewards[np.maximum(back, segments.by_row(segments.starts)[rows, None])]
     return np.column_stack([rewards[:, 0], rewards[:, 0] - rewards[:, 1], rewards.mean(axis=1)])
 
 

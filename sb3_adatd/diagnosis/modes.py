@@ -3,8 +3,9 @@
 import numpy as np
 
 from sb3_adatd.diagnosis.learners import is_beginner
-from sb3_adatd.diagnosis.observed import Observed, Played
+from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.wording import number
+from sb3_adatd.episodes import Played
 from sb3_adatd.findings import Finding, problem
 
 #: The loss must be this share of the larger mean, and this share of the sampled episodes' standard deviation.

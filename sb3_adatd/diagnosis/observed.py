@@ -4,25 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sb3_adatd.episodes import Played
 from sb3_adatd.transitions import Transitions
-
-
-@dataclass(frozen=True, kw_only=True)
-class Played:
-    """
-    Episodes that finished, in the order in which they began. Under a ``Monitor`` one may span several lives.
-
-    :param successes: 0 or 1 for each, if the environment reports ``is_success``
-    :param n_unfinished: how many more were still going when the steps ran out
-    :param n_steps: the steps of them all, finished or not
-    """
-
-    rewards: np.ndarray
-    lengths: np.ndarray
-    terminated: np.ndarray
-    successes: np.ndarray | None = None
-    n_unfinished: int = 0
-    n_steps: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +23,8 @@ class Observed:
 
     :param transitions: with the environment's own ``terminated``. The states are flat: raw numbers, one-hot
         categories, CNN features in place of images, all frames of a stack, and then a recurrent policy's memory
-    :param finished: for each stretch of ``episode_bounds``, whether the environment ended it, and not the step budget
-    :param from_start: for each stretch, whether it begins with a start state
+    :param finished: for each segment of ``episode_bounds``, whether the environment ended it, and not the step budget
+    :param from_start: for each segment, whether it begins with a start state
     :param episodes: those that were scored
     :param starts: the raw start state of each of ``episodes``, without images; a category is its number
     :param other_mode: a few episodes that sampled if ``deterministic``, and did not if not

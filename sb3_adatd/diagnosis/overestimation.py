@@ -6,7 +6,7 @@ import numpy as np
 
 from sb3_adatd.diagnosis.learners import is_dqn
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches
+from sb3_adatd.diagnosis.segments import Segments
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 from sb3_adatd.transitions import completed_returns, discounted_sums
@@ -68,9 +68,9 @@ def _above_the_returns(observed: Observed, values: np.ndarray, noise: float) -> 
     # In training the returns are those of a policy that explores.
     if observed.is_training:
         return None
-    stretches = Stretches.of(observed)
-    returns, seen = _returns(observed, stretches, values)
-    if np.count_nonzero(stretches.sums(seen)) < _FEWEST_EPISODES:
+    segments = Segments.of(observed)
+    returns, seen = _returns(observed, segments, values)
+    if np.count_nonzero(segments.sums(seen)) < _FEWEST_EPISODES:
         return None
     is_used = seen > 0
     excess = np.where(is_used, values - returns, 0.0)
@@ -79,7 +79,7 @@ def _above_the_returns(observed: Observed, values: np.ndarray, noise: float) -> 
     mean_return = mean_value - bias
     spread = float(returns[is_used].std())
     # The steps of an episode share their luck, so the error is taken over episodes.
-    error = math.sqrt(np.sum(stretches.sums(excess - bias * seen) ** 2)) / seen.sum()
+    error = math.sqrt(np.sum(segments.sums(excess - bias * seen) ** 2)) / seen.sum()
     large = max(noise, _LARGE_BESIDE_SIZE * abs(mean_return), _LARGE_BESIDE_SPREAD * spread)
     if mean_value < noise or not bias > max(large, _SURE * error):
         return None
@@ -96,7 +96,7 @@ def _above_the_returns(observed: Observed, values: np.ndarray, noise: float) -> 
     )
 
 
-def _returns(observed: Observed, stretches: Stretches, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _returns(observed: Observed, segments: Segments, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     The return from each row, and what share of a bias in the critic would show against it.
 
@@ -106,7 +106,7 @@ def _returns(observed: Observed, stretches: Stretches, values: np.ndarray) -> tu
     if observed.returns is not None and observed.scored is not None and observed.scored.mean() > 0.25:
         return observed.returns, observed.scored.astype(float)
     is_cut = np.zeros(len(values), dtype=bool)
-    is_cut[stretches.stops[~stretches.terminated] - 1] = True
+    is_cut[segments.stops[~segments.terminated] - 1] = True
     gamma = float(observed.gamma)
     ends = is_cut | observed.transitions.terminated
     returns = discounted_sums(np.where(is_cut, values, observed.transitions.rewards), ends, gamma)

@@ -6,9 +6,10 @@ import numpy as np
 
 from sb3_adatd.diagnosis.explaining import standardised
 from sb3_adatd.diagnosis.learners import is_beginner
-from sb3_adatd.diagnosis.observed import Observed, Played
+from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.region_rules import find_rule, inside
 from sb3_adatd.diagnosis.wording import number
+from sb3_adatd.episodes import Played
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_FAILURES = 8

@@ -7,7 +7,7 @@ import numpy as np
 from sb3_adatd.diagnosis.explaining import standardised
 from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import Stretches, flat_states, is_solved, success_rate
+from sb3_adatd.diagnosis.segments import Segments, flat_states, is_solved, success_rate
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
@@ -56,10 +56,10 @@ def discount_too_short(observed: Observed) -> Finding | None:
     gamma = observed.agent_gamma
     if gamma is None or gamma >= 1 or is_solved(observed):
         return None
-    stretches = Stretches.of(observed)
-    if stretches.is_whole.sum() < 2 * _FEWEST_EPISODES:
+    segments = Segments.of(observed)
+    if segments.is_whole.sum() < 2 * _FEWEST_EPISODES:
         return None
-    return _prefers_less(observed, stretches, gamma) or _pays_too_late(observed, stretches, gamma)
+    return _prefers_less(observed, segments, gamma) or _pays_too_late(observed, segments, gamma)
 
 
 def _has_met_a_reward(observed: Observed) -> bool:
@@ -75,21 +75,21 @@ def _has_met_a_reward(observed: Observed) -> bool:
     return False
 
 
-def _prefers_less(observed: Observed, stretches: Stretches, gamma: float) -> Finding | None:
+def _prefers_less(observed: Observed, segments: Segments, gamma: float) -> Finding | None:
     """From the same starts, the episodes that earn much more are worth much less to the agent."""
     rewards = observed.transitions.rewards
-    whole = stretches.is_whole
-    totals = stretches.sums(rewards)[whole]
-    discounted = stretches.sums(rewards * gamma ** stretches.ages())[whole]
+    whole = segments.is_whole
+    totals = segments.sums(rewards)[whole]
+    discounted = segments.sums(rewards * gamma ** segments.ages())[whole]
     is_better = totals > (totals.min() + totals.max()) / 2
     if not is_better.any() or (~is_better).sum() < _FEWEST_EPISODES:
         return None
     if not (_is_far_above(totals, is_better) and _is_far_above(discounted, ~is_better)):
         return None
-    if _starts_differ(flat_states(observed)[stretches.starts[whole]], is_better):
+    if _starts_differ(flat_states(observed)[segments.starts[whole]], is_better):
         return None
 
-    steps = float(np.median(stretches.lengths[whole][is_better]))
+    steps = float(np.median(segments.lengths[whole][is_better]))
     return problem(
         "discount-too-short",
         f"The best {is_better.sum():,} of {len(totals):,} episodes earned {number(totals[is_better].mean())} and the "
@@ -108,15 +108,15 @@ def _prefers_less(observed: Observed, stretches: Stretches, gamma: float) -> Fin
     )
 
 
-def _pays_too_late(observed: Observed, stretches: Stretches, gamma: float) -> Finding | None:
+def _pays_too_late(observed: Observed, segments: Segments, gamma: float) -> Finding | None:
     """Most of an episode's reward comes in one step, which even at its earliest is far past the horizon."""
     rewards = observed.transitions.rewards
     sizes = np.abs(rewards)
-    is_payout = stretches.by_row(stretches.is_whole) & (sizes > stretches.by_row(stretches.sums(sizes)) / 2)
+    is_payout = segments.by_row(segments.is_whole) & (sizes > segments.by_row(segments.sums(sizes)) / 2)
     share = sizes[is_payout].sum() / sizes.sum() if sizes.any() else 0.0
     if is_payout.sum() < _FEWEST_PAYOUTS or share < 0.5:
         return None
-    ages = stretches.ages()[is_payout]
+    ages = segments.ages()[is_payout]
     steps = float(np.quantile(ages, 0.1))
     if gamma**steps > _FAINT:
         return None
@@ -124,7 +124,7 @@ def _pays_too_late(observed: Observed, stretches: Stretches, gamma: float) -> Fi
     payouts = rewards[is_payout]
     is_late_fall = payouts.max() < 0 and np.ptp(ages) > 0
     n_full_prizes = np.sum(payouts > 0.9 * payouts.max())
-    if is_late_fall or n_full_prizes >= 0.9 * stretches.is_whole.sum():
+    if is_late_fall or n_full_prizes >= 0.9 * segments.is_whole.sum():
         return None
     return problem(
         "discount-too-short",

@@ -4,7 +4,7 @@ import numpy as np
 
 from sb3_adatd.diagnosis.learners import is_learner
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.stretches import is_solved
+from sb3_adatd.diagnosis.segments import is_solved
 from sb3_adatd.findings import Finding, problem
 from sb3_adatd.transitions import completed_returns
 

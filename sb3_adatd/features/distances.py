@@ -147,11 +147,11 @@ def _whitening_metric(centred: np.ndarray, spans: np.ndarray) -> np.ndarray:
 
 
 def _relevance(points: np.ndarray, returns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A map that stretches the directions in which a rough regression of the returns is steep."""
-    stretch = np.eye(points.shape[1])
+    """A map that segments the directions in which a rough regression of the returns is steep."""
+    segment = np.eye(points.shape[1])
     targets = (returns - returns.mean()) / (returns.std() or 1.0)
     for _ in range(2):
-        x = points @ stretch
+        x = points @ segment
         landmarks = _spread_out(x, _METRIC_LANDMARKS, rng)
         raw = _distances(x, landmarks, x.shape[1])
         distances, design = raw[:, : len(landmarks)], raw - raw.mean(axis=0)
@@ -159,13 +159,13 @@ def _relevance(points: np.ndarray, returns: np.ndarray, rng: np.random.Generator
         ridge = 1e-3 * np.trace(gram) / len(gram) + 1e-12
         weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), design.T @ targets)
         pulls = weights[: len(landmarks)] / np.maximum(distances, 1e-3)
-        slopes = (pulls.sum(axis=1)[:, None] * x - pulls @ landmarks + weights[len(landmarks) :]) @ stretch.T
+        slopes = (pulls.sum(axis=1)[:, None] * x - pulls @ landmarks + weights[len(landmarks) :]) @ segment.T
         slopes /= np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-12  # so that no cliff rules alone
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         if not strengths[-1] > 0:
             break
-        stretch = (axes * np.sqrt(np.abs(strengths) / strengths.mean() + _RELEVANCE_FLOOR))[:, ::-1]
-    return stretch
+        segment = (axes * np.sqrt(np.abs(strengths) / strengths.mean() + _RELEVANCE_FLOOR))[:, ::-1]
+    return segment
 
 
 def _spread_out(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Text, figures and TensorBoard events, drawn from plain data."""
+"""Text, figures and TensorBoard events, drawn from results."""

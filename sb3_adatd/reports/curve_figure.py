@@ -14,7 +14,7 @@ from sb3_adatd.reports.figures import ShownFigure
 from sb3_adatd.reports.ranking_figures import in_two_lines
 from sb3_adatd.reports.ranking_tables import label_of
 from sb3_adatd.scoring.curves import MeanCurve
-from sb3_adatd.scoring.runs import MIN_RUNS
+from sb3_adatd.scoring.intervals import MIN_RUNS
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222")

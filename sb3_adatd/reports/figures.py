@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sb3_adatd.reports.setbacks import setbacks_of_worst
 from sb3_adatd.reports.terminal import rounded
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.reports.value_drops import setbacks_of_worst
+from sb3_adatd.results.result import Result
 
 _CRITIC, _AGENT, _RETURN, _SETBACK = "#0072b2", "#d55e00", "#222222", "#c2185b"
 _FEW_STEPS = 30
@@ -35,7 +32,7 @@ class _Figures(dict[str, Figure]):
         display(*self.values())
 
 
-def draw_all(result: Evaluation) -> dict[str, Figure]:
+def draw_all(result: Result) -> dict[str, Figure]:
     """Those that the result has the numbers for, under the names in ``descriptions.FIGURES``."""
     figures = _Figures()
     samples = result.samples.figures
@@ -51,7 +48,7 @@ def draw_all(result: Evaluation) -> dict[str, Figure]:
     return figures
 
 
-def as_pngs(result: Evaluation) -> dict[str, bytes]:
+def as_pngs(result: Result) -> dict[str, bytes]:
     return {name: _as_png(figure) for name, figure in draw_all(result).items()}
 
 
@@ -61,7 +58,7 @@ def _as_png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _drawn(paint: Callable[[Axes, Evaluation], None], result: Evaluation) -> Figure:
+def _drawn(paint: Callable[[Axes, Result], None], result: Result) -> Figure:
     figure = ShownFigure(figsize=(5.0, 3.4))
     figure.subplots_adjust(left=0.16, right=0.94, bottom=0.15, top=0.9)
     paint(figure.add_subplot(), result)
@@ -84,7 +81,7 @@ def _plot_by_step(axes: Axes, lines: list[tuple[str, np.ndarray, str]]) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def _critic_vs_returns(axes: Axes, result: Evaluation) -> None:
+def _critic_vs_returns(axes: Axes, result: Result) -> None:
     samples = result.samples.figures
     returns = samples["scored_returns"]
     critics = [("fitted critic", samples["scored_values"], _CRITIC)]
@@ -100,7 +97,7 @@ def _critic_vs_returns(axes: Axes, result: Evaluation) -> None:
         handle.set_alpha(1.0)
 
 
-def _median_episode(axes: Axes, result: Evaluation) -> None:
+def _median_episode(axes: Axes, result: Result) -> None:
     samples = result.samples.figures
     lines = [
         ("return that followed", samples["trace_returns"], _RETURN),
@@ -116,14 +113,14 @@ def _median_episode(axes: Axes, result: Evaluation) -> None:
     axes.legend(loc="best", fontsize="small")
 
 
-def _value_map(axes: Axes, result: Evaluation) -> None:
+def _value_map(axes: Axes, result: Result) -> None:
     x, y, values = result.samples.figures["map"].T
     cells = axes.hexbin(x, y, values, gridsize=40, extent=(*_limits(x), *_limits(y)), linewidths=0.2)
     axes.figure.colorbar(cells, ax=axes, label="fitted critic's value")
     axes.set(xlabel="observation[0]", ylabel="observation[1]", title="Value of the visited states")
 
 
-def _td_errors(axes: Axes, result: Evaluation) -> None:
+def _td_errors(axes: Axes, result: Result) -> None:
     samples = result.samples.figures
     fitted = samples["td_errors"].astype(float)
     agents = samples.get("agent_td_errors", fitted).astype(float)
@@ -142,7 +139,7 @@ def _td_errors(axes: Axes, result: Evaluation) -> None:
     axes.legend(loc="upper left", fontsize="small")
 
 
-def _worst_episode(result: Evaluation) -> Figure:
+def _worst_episode(result: Result) -> Figure:
     """Its values above its rewards, or its rewards alone where no critic gave values."""
     worst = result.trajectories["worst"]
     critics = [("fitted critic", worst.values, _CRITIC), ("agent's own critic", worst.agent_values, _AGENT)]
@@ -171,7 +168,7 @@ def _worst_episode(result: Evaluation) -> Figure:
     return figure
 
 
-def _mark_setbacks(above: Axes, below: Axes, result: Evaluation) -> None:
+def _mark_setbacks(above: Axes, below: Axes, result: Result) -> None:
     setbacks = sorted(setbacks_of_worst(result))
     values = result.trajectories["worst"].values
     if values is None or not setbacks:

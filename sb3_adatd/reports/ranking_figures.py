@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from sb3_adatd.reports.figures import ShownFigure
 from sb3_adatd.reports.ranking_tables import label_of, title_of
 from sb3_adatd.reports.terminal import plain
-from sb3_adatd.scoring.ranking import Ranking, scores
-from sb3_adatd.scoring.scenarios import Scenarios
+from sb3_adatd.results.ranking import Ranking, scores
+from sb3_adatd.results.scenarios import Scenarios
 
 _COLOURS = {"best": "#0072b2", "within noise": "0.4", "worse": "#d55e00", "cannot tell": "0.7"}
 _WORST = "#c2185b"

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from sb3_adatd.reports import ranking_tables, sections, web
 from sb3_adatd.reports.blocks import Block, Fold, Heading, Notice, Paragraph, Picture
-from sb3_adatd.scoring.ranking import Ranking
-from sb3_adatd.scoring.scenarios import Scenarios
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.ranking import Ranking
+from sb3_adatd.results.result import Result
+from sb3_adatd.results.scenarios import Scenarios
 
 #: Beyond so many evaluations their figures are left out, since the file would be too large to pass on.
 _MOST_IN_FULL = 30
@@ -22,7 +19,7 @@ def whole_page(outcome: Ranking | Scenarios) -> str:
 
 
 def page_of_several(
-    outcomes: Sequence[Ranking | Scenarios], results: Mapping[str, Evaluation], remarks: Sequence[str] = ()
+    outcomes: Sequence[Ranking | Scenarios], results: Mapping[str, Result], remarks: Sequence[str] = ()
 ) -> str:
     """
     :param outcomes: one for each task, which the page opens with
@@ -66,7 +63,7 @@ def _summary(outcome: Ranking | Scenarios) -> list[Block]:
     ]
 
 
-def _named_results(outcome: Ranking | Scenarios) -> dict[str, Evaluation]:
+def _named_results(outcome: Ranking | Scenarios) -> dict[str, Result]:
     if isinstance(outcome, Scenarios):
         return {
             f"{scenario}: {name}": result

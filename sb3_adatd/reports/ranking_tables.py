@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.blocks import Table
 from sb3_adatd.reports.terminal import number, rounded
-from sb3_adatd.scoring.ranking import Ranking
-from sb3_adatd.scoring.scenarios import Scenarios
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.ranking import Ranking
+from sb3_adatd.results.result import Result
+from sb3_adatd.results.scenarios import Scenarios
 
 _LABELS = {
     "mean_reward": "episode reward",
@@ -100,7 +98,7 @@ def worst_table(scenarios: Scenarios) -> Table:
     return _table(lines)
 
 
-def shared_findings(results: Mapping[str, Evaluation]) -> list[tuple[Finding, str]]:
+def shared_findings(results: Mapping[str, Result]) -> list[tuple[Finding, str]]:
     """Each finding once, problems first, with the names of the results that have it, or ``all``."""
     findings: dict[str, Finding] = {}
     names: dict[str, list[str]] = {}

@@ -7,15 +7,12 @@ It goes straight to the formats, since ``logger.dump`` would flush the agent's p
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
 from stable_baselines3.common.logger import DISABLED, HumanOutputFormat, KVWriter, Logger, TensorBoardOutputFormat
 
 from sb3_adatd.reports.charts import charts_of
 from sb3_adatd.reports.tensorboard import scalars, summary_of
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.result import Result
 
 _INDENT = 3
 
@@ -28,7 +25,7 @@ def row_writers(logger: Logger) -> list[KVWriter]:
     return [writer for writer in _writers(logger) if not isinstance(writer, TensorBoardOutputFormat)]
 
 
-def write_events(output: TensorBoardOutputFormat, result: Evaluation, prefix: str, with_figures: bool) -> None:
+def write_events(output: TensorBoardOutputFormat, result: Result, prefix: str, with_figures: bool) -> None:
     """Any thread may do this. If the figures cannot be drawn, the numbers are written before the error is raised."""
     charts = charts_of(output.writer.log_dir)
     summary = None
@@ -41,7 +38,7 @@ def write_events(output: TensorBoardOutputFormat, result: Evaluation, prefix: st
         output.writer.flush()
 
 
-def write_row(output: KVWriter, result: Evaluation, prefix: str) -> None:
+def write_row(output: KVWriter, result: Result, prefix: str) -> None:
     step = result.run.num_timesteps
     # The CSV format writes its header unquoted.
     row = {re.sub(r"[^\w/.+-]", "_", key): value for key, value in scalars(result, prefix).items()}

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sb3_adatd._collector import collector_paused
+from sb3_adatd._gc import gc_paused
 from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.reports.blocks import Block, Code, Fold, Gallery, Heading, Notice, Paragraph, Picture, Table
 from sb3_adatd.reports.descriptions import FIGURES, VIDEOS
-from sb3_adatd.reports.setbacks import setbacks_of_worst
 from sb3_adatd.reports.terminal import conditions_of, number, rounded, rows_of
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.reports.value_drops import setbacks_of_worst
+from sb3_adatd.results.result import Result
 
 _MOST_NUMBERS = 32
 _MOST_CHARACTERS = 400
 _MOST_INFO_KEYS = 40
 
 
-def in_full(result: Evaluation, level: int = 2) -> list[Block]:
+def in_full(result: Result, level: int = 2) -> list[Block]:
     """:param level: that of the headings"""
-    with collector_paused():
+    with gc_paused():
         from sb3_adatd.reports.figures import as_pngs
 
     pictures = {name: Picture(png, name.replace("_", " "), FIGURES[name]) for name, png in as_pngs(result).items()}
@@ -40,7 +38,7 @@ def in_full(result: Evaluation, level: int = 2) -> list[Block]:
     return blocks
 
 
-def in_short(result: Evaluation) -> list[Block]:
+def in_short(result: Result) -> list[Block]:
     """With no picture, so that a notebook stays quick and small."""
     blocks = [*_conditions(result), *(Notice(finding) for finding in result.findings), _numbers(result)]
     if result.episodes:
@@ -50,42 +48,42 @@ def in_short(result: Evaluation) -> list[Block]:
     return blocks
 
 
-def in_a_line(result: Evaluation) -> str:
+def in_a_line(result: Result) -> str:
     parts = [f"reward {number(result, 'mean_reward')}" if "mean_reward" in result.metrics else "no finished episode"]
     if problems := [finding.code for finding in result.findings if finding.severity == "problem"]:
         parts.append(f"problems: {', '.join(problems)}")
     return "; ".join(parts)
 
 
-def _conditions(result: Evaluation) -> list[Block]:
+def _conditions(result: Result) -> list[Block]:
     return [Paragraph(line, quiet=True) for line in conditions_of(result)]
 
 
-def _findings(result: Evaluation) -> list[Block]:
+def _findings(result: Result) -> list[Block]:
     if not result.findings:
         return [Paragraph("There are none.")]
     return [Notice(finding) for finding in result.findings]
 
 
-def _numbers(result: Evaluation) -> Table:
+def _numbers(result: Result) -> Table:
     return Table([(row.label, row.figure, row.remark) for row in rows_of(result)], numeric=[1])
 
 
-def _settings(result: Evaluation) -> Table:
+def _settings(result: Result) -> Table:
     return Table([(name, str(value)) for name, value in result.settings.items() if value not in (None, "")])
 
 
-def _all_metrics(result: Evaluation) -> Fold:
+def _all_metrics(result: Result) -> Fold:
     rows = [(key, rounded(value)) for key, value in result.metrics.items()]
     rows += [(key, f"not measured: {reason}") for key, reason in result.omitted.items()]
     return Fold("Every metric", [Table(rows)], "by its key")
 
 
-def _versions(result: Evaluation) -> Fold:
+def _versions(result: Result) -> Fold:
     return Fold("Versions", [Table(list(result.versions.items()))])
 
 
-def _worst(result: Evaluation) -> int:
+def _worst(result: Result) -> int:
     """Its place in ``result.episodes``."""
     kept = result.trajectories.get("worst")
     if kept is not None and kept.episode is not None:
@@ -97,7 +95,7 @@ def _outcome(episode: Episode) -> str:
     return f"earned {rounded(episode.reward)} in {episode.length:,} {'step' if episode.length == 1 else 'steps'}"
 
 
-def _worst_episode(result: Evaluation, pictures: list[Picture]) -> list[Block]:
+def _worst_episode(result: Result, pictures: list[Picture]) -> list[Block]:
     gallery = [Gallery(pictures)] if pictures else []
     lacking = Paragraph(
         f"This result was saved in format version {result.older_version}, which kept no episode's start, steps or "
@@ -122,7 +120,7 @@ def _worst_episode(result: Evaluation, pictures: list[Picture]) -> list[Block]:
     return blocks
 
 
-def _story(result: Evaluation, place: int) -> str:
+def _story(result: Result, place: int) -> str:
     episode = result.episodes[place]
     ending = {True: ", and terminated", False: ", and was truncated", None: ""}[episode.terminated]
     story = f"episodes[{place}] {_outcome(episode)}{ending}."
@@ -135,7 +133,7 @@ def _story(result: Evaluation, place: int) -> str:
     return f"{story} The median reward of the {len(rewards):,} episodes is {median}, and the best is {best}."
 
 
-def _replay(result: Evaluation, episode: Episode) -> list[Block]:
+def _replay(result: Result, episode: Episode) -> list[Block]:
     if episode.reset is None:
         return [Paragraph("No known arguments of reset would play it again.")]
     if result.deterministic:
@@ -148,7 +146,7 @@ def _replay(result: Evaluation, episode: Episode) -> list[Block]:
     return [Paragraph(how), Code(repr(episode.reset))]
 
 
-def _setbacks(result: Evaluation, worst: Trajectory) -> list[Block]:
+def _setbacks(result: Result, worst: Trajectory) -> list[Block]:
     rows = []
     for setback in setbacks_of_worst(result):
         step = setback.steepest

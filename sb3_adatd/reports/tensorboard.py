@@ -8,7 +8,6 @@ import textwrap
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from tensorboard.compat.proto import summary_pb2
@@ -16,27 +15,25 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary, SummaryMetadata
 from tensorboard.compat.proto.tensor_pb2 import TensorProto
 
-from sb3_adatd._collector import collector_paused
+from sb3_adatd._gc import gc_paused
 from sb3_adatd.reports.charts import Charts
 from sb3_adatd.reports.descriptions import FIGURES, OTHER_TAGS, describe_metric
 from sb3_adatd.reports.terminal import file_name
+from sb3_adatd.results.history import DEFAULT_PREFIX
+from sb3_adatd.results.result import Result
 
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
-
-_PREFIX = "adatd"
 _DATA_CLASSES = {"scalars": summary_pb2.DATA_CLASS_SCALAR, "images": summary_pb2.DATA_CLASS_BLOB_SEQUENCE}
 
 
-def scalars(result: Evaluation, prefix: str = _PREFIX) -> dict[str, float]:
+def scalars(result: Result, prefix: str = DEFAULT_PREFIX) -> dict[str, float]:
     return {f"{prefix}/{key}": value for key, value in result.metrics.items()}
 
 
 def summary_of(
-    result: Evaluation,
+    result: Result,
     with_figures: bool,
     pngs: dict[str, bytes] | None = None,
-    prefix: str = _PREFIX,
+    prefix: str = DEFAULT_PREFIX,
     *,
     charts: Charts | None = None,
 ) -> Summary:
@@ -45,7 +42,7 @@ def summary_of(
     :param charts: those of the run that this goes into, to which it is added
     """
     if with_figures and not pngs:
-        with collector_paused():
+        with gc_paused():
             from sb3_adatd.reports.figures import as_pngs
 
         pngs = as_pngs(result)
@@ -73,13 +70,13 @@ def summary_of(
     return Summary(value=values)
 
 
-def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, bytes]]]) -> None:
+def write_curve(folder: Path, results: Sequence[tuple[Result, dict[str, bytes]]]) -> None:
     """
     Write results with their figures as one run, each at its agent's timestep, unless it is there already.
 
     An agent that cannot be a point on the first one's curve gets a run of its own beneath it.
     """
-    runs: dict[Path, dict[int, tuple[Evaluation, dict[str, bytes]]]] = {}
+    runs: dict[Path, dict[int, tuple[Result, dict[str, bytes]]]] = {}
     for number, (result, pngs) in enumerate(results, 1):
         settings, run = result.settings, folder
         same_kind = all(settings[key] == results[0][0].settings[key] for key in ("algo", "env", "gamma"))
@@ -90,15 +87,17 @@ def write_curve(folder: Path, results: Sequence[tuple[Evaluation, dict[str, byte
         _write_points(run, points)
 
 
-def _write_points(run: Path, points: dict[int, tuple[Evaluation, dict[str, bytes]]]) -> None:
+def _write_points(run: Path, points: dict[int, tuple[Result, dict[str, bytes]]]) -> None:
     from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
     logged = _logged(run)
     charts = Charts()
     for _, numbers in logged:
-        charts.add(_PREFIX, numbers)
+        charts.add(DEFAULT_PREFIX, numbers)
     new_steps = [
-        step for step in sorted(points) if (step, _numbers_in(_scalar_values(points[step][0], _PREFIX))) not in logged
+        step
+        for step in sorted(points)
+        if (step, _numbers_in(_scalar_values(points[step][0], DEFAULT_PREFIX))) not in logged
     ]
     if not new_steps:
         return
@@ -119,12 +118,14 @@ def _logged(run: Path) -> list[tuple[int, dict[str, float]]]:
 
 def _numbers_in(values: Iterable[Summary.Value]) -> dict[str, float]:
     """The metrics by which a point is known again, as they are rounded in a log. Its duration differs each time."""
-    numbers = {one.tag.removeprefix(f"{_PREFIX}/"): one.simple_value for one in values if one.HasField("simple_value")}
+    numbers = {
+        one.tag.removeprefix(f"{DEFAULT_PREFIX}/"): one.simple_value for one in values if one.HasField("simple_value")
+    }
     numbers.pop("seconds", None)
     return numbers
 
 
-def _scalar_values(result: Evaluation, prefix: str) -> list[Summary.Value]:
+def _scalar_values(result: Result, prefix: str) -> list[Summary.Value]:
     values = []
     for key, number in result.metrics.items():
         metadata = _metadata("scalars", describe_metric(key, measured=result.samples.measures))

@@ -6,7 +6,7 @@ import io
 import math
 import re
 import sys
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -14,9 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sb3_adatd.findings import Finding
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.result import Result
 
 #: A table with a rule under its head, in characters that every encoding has.
 HEAD_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -63,7 +61,7 @@ def as_text(renderable: RenderableType, width: int = 100) -> str:
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def report(result: Evaluation) -> RenderableType:
+def report(result: Result) -> RenderableType:
     """The problems come before the numbers, and what limits the numbers comes after them."""
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     table.add_column(overflow="fold", min_width=26)  # so that only a user's own key is ever broken
@@ -90,11 +88,11 @@ def finding_text(finding: Finding, about: str = "") -> Text:
     return Text.assemble((printable(f"{label}{about}: "), _STYLES[finding.severity]), printable(finding))
 
 
-def title_of(result: Evaluation) -> str:
+def title_of(result: Result) -> str:
     return f"{result.run.algo} on {result.task.env} after {result.run.num_timesteps:,} timesteps"
 
 
-def conditions_of(result: Evaluation) -> list[str]:
+def conditions_of(result: Result) -> list[str]:
     """What was evaluated and how, a line for each."""
     run, metrics = result.run, result.metrics
     actions = "deterministic actions" if run.deterministic else "sampled actions"
@@ -118,7 +116,7 @@ def conditions_of(result: Evaluation) -> list[str]:
     return lines
 
 
-def rows_of(result: Evaluation) -> list[Row]:
+def rows_of(result: Result) -> list[Row]:
     """The numbers that a reader needs, with a remark on each."""
     entries = [
         ("mean_reward", "Episode reward", _interval(result, "mean_reward")),
@@ -152,7 +150,7 @@ def rounded(x: float, width: float = 0.0) -> str:
     return f"{x:,.0f}" if 10**digits <= abs(x) + 0.5 < 1e12 else f"{x:,.{digits}g}"
 
 
-def number(result: Evaluation, key: str) -> str:
+def number(result: Result, key: str) -> str:
     metrics = result.metrics
     if key not in metrics:
         return "-"
@@ -160,21 +158,21 @@ def number(result: Evaluation, key: str) -> str:
     return sign + rounded(metrics[key], metrics.get(f"{key}_high", 0) - metrics.get(f"{key}_low", 0))
 
 
-def _users_keys(result: Evaluation) -> list[str]:
+def _users_keys(result: Result) -> list[str]:
     """Those of ``info_keywords`` and ``episode_metrics``, without the ends of their intervals."""
     keys = [key for key in (*result.metrics, *result.omitted) if key.startswith(("info/", "episode/"))]
     ends = {key + end for key in keys for end in ("_low", "_high")}
     return [key for key in keys if key in result.samples.measures or key not in ends]
 
 
-def _interval(result: Evaluation, key: str) -> str:
+def _interval(result: Result, key: str) -> str:
     if not {f"{key}_low", f"{key}_high"} <= result.metrics.keys():
         return result.omitted.get(f"{key}_low", "the mean over the episodes")
     low, high = result.metrics[f"{key}_low"], result.metrics[f"{key}_high"]
     return f"95% interval {rounded(low, high - low)} to {rounded(high, high - low)}"
 
 
-def _fit(result: Evaluation) -> str:
+def _fit(result: Result) -> str:
     if "explained_variance" not in result.metrics:
         return result.omitted.get("explained_variance", "")
     explained = result.metrics["explained_variance"]
@@ -183,7 +181,7 @@ def _fit(result: Evaluation) -> str:
     return f"on new episodes; it explains {abs(explained):.0%} of the returns' variance"
 
 
-def _verdict(result: Evaluation) -> str:
+def _verdict(result: Result) -> str:
     if "agent_bias" not in result.metrics:
         return ""
     error = f"its error on returns is {number(result, 'agent_rmse')}"

@@ -5,14 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sb3_adatd.archives import atomic_write
 from sb3_adatd.reports import sections
 from sb3_adatd.reports.blocks import Block, Fold, Heading, escaped, joined
-
-if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
+from sb3_adatd.results.result import Result
 
 # Every rule begins with our own class, so that none reaches the notebook around it. The greys are translucent,
 # so that they suit a dark notebook too.
@@ -67,7 +64,7 @@ main {{ margin: auto; }}
 """
 
 
-def page(title: str, opening: Sequence[Block], results: Sequence[tuple[str, Evaluation]] = ()) -> str:
+def page(title: str, opening: Sequence[Block], results: Sequence[tuple[str, Result]] = ()) -> str:
     """
     A whole HTML document.
 

@@ -1,1 +1,1 @@
-"""What a user keeps: results and their files."""
+"""A result as data: how it is computed, ranked, saved and read."""

@@ -10,8 +10,8 @@ from torch import nn
 from sb3_adatd.agents.own_critic import LAYERS, rebuilt, weights_of
 from sb3_adatd.errors import InputError
 from sb3_adatd.results.arrays import ArrayReader, ArrayWriter
+from sb3_adatd.results.critic_validation import check_object
 from sb3_adatd.results.saved_classes import CLASSES, is_scikit_learns, saved_attributes
-from sb3_adatd.results.soundness import check_object
 
 #: These change no prediction, and would let a file start processes, write to a cache or print.
 _IGNORED = ("n_jobs", "memory", "verbose")

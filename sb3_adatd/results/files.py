@@ -15,12 +15,12 @@ from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
 from sb3_adatd.results import episode_files, older_files, validation
 from sb3_adatd.results.arrays import ArrayReader, ArrayWriter
+from sb3_adatd.results.result import Result
 from sb3_adatd.runs import Run
 from sb3_adatd.scoring.samples import Measure, Samples
 from sb3_adatd.tasks import Task
 
 if TYPE_CHECKING:
-    from sb3_adatd.results.evaluation import Evaluation
     from sb3_adatd.results.predictor import Predictor
 
 FORMAT = "sb3-adatd evaluation"
@@ -31,7 +31,7 @@ _VIDEO = "video.gif"
 _WHAT = "a file that Evaluation.save wrote"
 
 
-def as_json(result: "Evaluation") -> dict[str, Any]:
+def as_json(result: Result) -> dict[str, Any]:
     """What the command's JSON, the history and a saved file all hold."""
     return {
         "settings": result.settings,
@@ -43,7 +43,7 @@ def as_json(result: "Evaluation") -> dict[str, Any]:
     }
 
 
-def pack(result: "Evaluation", critic: bool) -> bytes:
+def pack(result: Result, critic: bool) -> bytes:
     arrays = ArrayWriter()
     manifest = {
         "format": FORMAT,
@@ -160,8 +160,8 @@ def _pack_critics(predictor: "Predictor | None", arrays: ArrayWriter) -> dict[st
 
 def _unpack_critics(manifest: dict[str, Any], arrays: ArrayReader) -> "Predictor":
     from sb3_adatd.results.codec import Decoder
+    from sb3_adatd.results.critic_validation import check_whole
     from sb3_adatd.results.predictor import Predictor
-    from sb3_adatd.results.soundness import check_whole
 
     decoder = Decoder(arrays, same_sklearn=manifest["versions"].get("scikit-learn") == metadata.version("scikit-learn"))
     with np.errstate(all="ignore"):

@@ -8,9 +8,9 @@ from typing import Any
 
 from sb3_adatd.archives import prepare_folder
 from sb3_adatd.errors import InputError, MissingFileError
-from sb3_adatd.results.evaluation import Evaluation
 from sb3_adatd.results.files import as_json
 from sb3_adatd.results.older_files import findings_of
+from sb3_adatd.results.result import Result
 
 _VERSION = 3
 DEFAULT_PREFIX = "adatd"
@@ -32,7 +32,7 @@ class History:
         except OSError as error:
             raise InputError(f"Cannot write to {self._path}: {error.strerror}. Choose another log_path.") from error
 
-    def append(self, result: Evaluation, run: str, prefix: str) -> None:
+    def append(self, result: Result, run: str, prefix: str) -> None:
         """:param run: the id of the training run"""
         record = {
             "version": _VERSION,

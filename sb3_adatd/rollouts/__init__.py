@@ -1,1 +1,1 @@
-"""Collecting experience, from a pool or from training."""
+"""Playing an environment: choosing a strategy, opening it, and collecting its episodes."""

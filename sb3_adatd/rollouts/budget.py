@@ -164,7 +164,7 @@ class Allowance(Budget):
         return self.spent + next_steps > self._most_steps
 
 
-class Rehearsal(Budget):
+class DryRunBudget(Budget):
     """A few steps in as many environments as an evaluation would use, to see that they work and how fast."""
 
     def room(self, steps_under_way: int, free: int) -> int:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.rollouts.pools import Pool
 from sb3_adatd.rollouts.reading import ObservationReader
-from sb3_adatd.simulators.pools import Pool
 
 _TO_AN_EPISODE_OF_A_STOCK_TASK = 10
 #: Nothing is known of what another simulator's reset costs.

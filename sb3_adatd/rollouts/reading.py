@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_adatd.agents.view import PLAIN, Batch, View, parts_of
+from sb3_adatd.envs.normalisers import RAW_TOTAL
 from sb3_adatd.episodes import as_plain
 from sb3_adatd.errors import InputError
-from sb3_adatd.simulators.normalisers import RAW_TOTAL
 
 Info = dict[str, Any]
 

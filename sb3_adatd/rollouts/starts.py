@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sb3_adatd.simulators.pools import Reset
+from sb3_adatd.episodes import Reset
 
 
 class Starts:

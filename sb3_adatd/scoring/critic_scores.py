@@ -77,7 +77,7 @@ def score_critics(
     elif verdict.why_no_value:
         scores.omit(["value", *ends_of("value")], verdict.why_no_value)
     else:
-        first_groups = None if groups is None else groups[experience.stretch_numbers[experience.from_start]]
+        first_groups = None if groups is None else groups[experience.segment_numbers[experience.from_start]]
         _score_start_value(scores, fit, returns, first_rows, first_groups, experience.extra_starts)
 
     agent_values = agent_errors = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_adatd.scoring.runs import MIN_RUNS, interval_over_runs
+from sb3_adatd.scoring.intervals import MIN_RUNS, interval_over_runs
 
 _MOST_POINTS = 1000
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
-from sb3_adatd.experience import Seats
+from sb3_adatd.experience import EpisodeSlots
 from sb3_adatd.scoring.intervals import MIN_EPISODES
 from sb3_adatd.transitions import Transitions
 
@@ -17,7 +17,9 @@ _WINDOW = 8
 _MANY_VALUES = 30
 
 
-def groups_sharing_luck(seats: Seats | None, numbers: np.ndarray, rewards: np.ndarray) -> np.ndarray | None:
+def groups_sharing_luck(
+    episode_slots: EpisodeSlots | None, numbers: np.ndarray, rewards: np.ndarray
+) -> np.ndarray | None:
     """
     By an episode's number, a label that it shares with its team-mates; ``None`` if episodes are independent.
 
@@ -26,14 +28,14 @@ def groups_sharing_luck(seats: Seats | None, numbers: np.ndarray, rewards: np.nd
 
     :param numbers: of the episodes that finished, and ``rewards`` theirs
     """
-    if seats is None or seats.n_slots < 2 or len(rewards) < 2:
+    if episode_slots is None or episode_slots.n_slots < 2 or len(rewards) < 2:
         return None
     if np.ptp(rewards) == 0:  # nothing tells one game from many
-        is_doubtful = seats.is_opaque and len(np.unique(seats.times)) < MIN_EPISODES
-        return seats.times if is_doubtful else None
+        is_doubtful = episode_slots.is_opaque and len(np.unique(episode_slots.times)) < MIN_EPISODES
+        return episode_slots.times if is_doubtful else None
 
-    sizes = [size for size in range(seats.n_slots, 1, -1) if seats.n_slots % size == 0]
-    candidates = [seats.times * seats.n_slots + seats.slots // size for size in sizes]
+    sizes = [size for size in range(episode_slots.n_slots, 1, -1) if episode_slots.n_slots % size == 0]
+    candidates = [episode_slots.times * episode_slots.n_slots + episode_slots.slots // size for size in sizes]
     chances = [_chance_if_independent(rewards, labels[numbers]) for labels in candidates]
     best = int(np.argmin(chances))
     return candidates[best] if chances[best] < _FALSE_ALARMS / len(candidates) else None
@@ -56,7 +58,7 @@ def _chance_if_independent(rewards: np.ndarray, labels: np.ndarray) -> float:
 
 
 def is_replayed(data: Transitions, folds: np.ndarray) -> bool:
-    """Whether most held-out steps show a stretch of data that the fitting steps showed too, as in a back-test."""
+    """Whether most held-out steps show a segment of data that the fitting steps showed too, as in a back-test."""
     states = data.obs.reshape(len(data), -1)
     held_out = np.flatnonzero(folds[:-_WINDOW] == 0)
     if len(held_out) < _MANY_VALUES:

@@ -41,7 +41,7 @@ def ending_signs(data: Transitions, finished: np.ndarray) -> EndingSigns | None:
     """
     Look at the episodes that the environment truncated. ``None`` if there is none.
 
-    :param finished: for each stretch of ``episode_bounds``, whether the environment ended it, and not the step budget
+    :param finished: for each segment of ``episode_bounds``, whether the environment ended it, and not the step budget
     """
     starts, stops = episode_bounds(data)
     is_cut = np.asarray(finished, dtype=bool) & data.truncated[stops - 1] & ~data.terminated[stops - 1]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 MIN_EPISODES = 10
+MIN_RUNS = 3
 _N_DRAWS, _MOST_DRAWN = 2000, 200
 
 
@@ -26,6 +27,12 @@ def interval(samples: np.ndarray, extra_variance: float = 0.0, alpha: float = 0.
     skew = float(np.mean(((samples - mean) / error) ** 3)) / n**2
     shift = np.clip(skew * (2 * t**2 + 1) / 6, -t / 2, t / 2)
     return mean + error * float(shift - t), mean + error * float(shift + t)
+
+
+def interval_over_runs(scores: np.ndarray, is_share: bool) -> tuple[float, float]:
+    """:param is_share: whether the true mean lies between 0 and 1, as that of a success rate does"""
+    low, high = interval(scores)
+    return (max(low, 0.0), min(high, 1.0)) if is_share else (low, high)
 
 
 def difference_interval(one: np.ndarray, other: np.ndarray, alpha: float) -> tuple[float, float]:

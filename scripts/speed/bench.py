@@ -10,8 +10,8 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_adatd import Transitions, load_agent
 from sb3_adatd.agents.agent import Agent, as_agent
-from sb3_adatd.steps import collecting
-from sb3_adatd.steps.settings import Settings
+from sb3_adatd.rollouts import collecting
+from sb3_adatd.settings import Settings
 
 Row = tuple[str, str, str]  # what, the ratio, the timings behind it
 N_STEPS = 50_000

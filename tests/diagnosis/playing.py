@@ -6,7 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_adatd.diagnosis.checks import diagnose
-from sb3_adatd.diagnosis.observed import Columns, Observed, Played
+from sb3_adatd.diagnosis.observed import Columns, Observed
+from sb3_adatd.episodes import Played
 from sb3_adatd.transitions import Transitions, episode_bounds
 
 TRAINED = {"timesteps": 50_000, "agent_gamma": 0.99, "algo": "PPO"}

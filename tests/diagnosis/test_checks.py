@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from sb3_adatd.diagnosis.checks import diagnose
-from sb3_adatd.diagnosis.observed import Columns, Played
+from sb3_adatd.diagnosis.observed import Columns
+from sb3_adatd.episodes import Played
 from sb3_adatd.transitions import Transitions
 from scripts.findings.tasks import Room
 from tests.diagnosis.playing import TRAINED, from_transitions, observe, problems, thermostat

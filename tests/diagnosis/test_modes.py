@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sb3_adatd.diagnosis.modes import deterministic_is_worse
-from sb3_adatd.diagnosis.observed import Played
+from sb3_adatd.episodes import Played
 from scripts.findings.tasks import Pump
 from tests.diagnosis.playing import always, observe, one_of, problems
 

@@ -34,9 +34,9 @@ def test_a_few_steps_with_no_reward_show_nothing():
     assert not problems(observe(Lock(14), one_of(4), n_steps=300))
 
 
-@pytest.mark.parametrize("patience", [0.005, 0.5])
-def test_a_discount_that_prefers_the_smaller_reward_is_named(patience):
-    observed = observe(Orchard(), lambda observation, generator: int(generator.random() > patience), agent_gamma=0.9)
+@pytest.mark.parametrize("timeout", [0.005, 0.5])
+def test_a_discount_that_prefers_the_smaller_reward_is_named(timeout):
+    observed = observe(Orchard(), lambda observation, generator: int(generator.random() > timeout), agent_gamma=0.9)
     finding = problems(observed)["discount-too-short"]
     assert finding.evidence["better_value"] == pytest.approx(finding.evidence["better_reward"] * 0.9**24)
     assert "gamma=0.98 " in finding.cure

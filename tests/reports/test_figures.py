@@ -5,7 +5,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from sb3_adatd import evaluate
-from sb3_adatd.reports.setbacks import Setback, setbacks_of_worst
+from sb3_adatd.reports.value_drops import Setback, setbacks_of_worst
 from tests.reports.made_up import made_up, trajectory, without_critic
 
 

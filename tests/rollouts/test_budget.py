@@ -8,7 +8,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_adatd import InputError, PolicyEvaluator, evaluate, read_history
-from tests.simulators.homemade import Opaque, Plain, Ranked
+from tests.rollouts.homemade import Opaque, Plain, Ranked
 from tests.toys import QUICK, Controller, Countdown, Endless, adder, codes, sb3_rewards
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_adatd import evaluate
-from tests.simulators.homemade import Opaque
+from tests.rollouts.homemade import Opaque
 from tests.toys import Controller, Countdown, Endless, codes
 
 IDLE = Controller(lambda obs: 0)

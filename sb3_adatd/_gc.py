@@ -1,0 +1,17 @@
+"""Keep Python's garbage collector out of work that makes many lasting objects, as importing a library does."""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def gc_paused() -> Iterator[None]:
+    """Such objects would set off full passes, each of which walks all of torch and frees nothing."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

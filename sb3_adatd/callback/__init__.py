@@ -1,0 +1,1 @@
+"""``PolicyEvaluator``: when to evaluate during training, and where each result goes."""

@@ -1,0 +1,171 @@
+"""Keep the best model of a run, together with the statistics that it was scored with."""
+
+import contextlib
+import io
+import itertools
+import os
+import pickle
+import uuid
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+from filelock import SoftFileLock, Timeout
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.best_model_note import NOTE, Note
+from sb3_adatd.agents.view import View
+from sb3_adatd.archives import atomic_write, prepare_folder, read_members
+from sb3_adatd.callback.user_warnings import warn
+from sb3_adatd.criteria import Criterion
+from sb3_adatd.envs.normalisers import Statistics
+from sb3_adatd.errors import InputError
+from sb3_adatd.reports.evaluation import Evaluation
+from sb3_adatd.rollouts.opening import normalisers_of
+from sb3_adatd.tasks import Task
+
+_SECONDS_TO_WAIT_FOR_ANOTHER_RUN = 60
+
+
+class Snapshot(NamedTuple):
+    """A model as it stood, and all that lay between it and its environment."""
+
+    model: bytes
+    statistics: bytes | None
+    view: View
+    normalisers: list[list[Statistics]]
+
+    @classmethod
+    def of(cls, model: BaseAlgorithm, agent: Agent) -> "Snapshot":
+        content = _Kept()
+        model.save(content)
+        normalizer = model.get_vec_normalize_env()
+        statistics = None if normalizer is None else pickle.dumps(normalizer)
+        return cls(content.getvalue(), statistics, agent.view, normalisers_of(agent))
+
+
+class BestModel:
+    """
+    ``best_model.zip``, and beside it ``best_model_vecnormalize.pkl`` for SB3's ``VecNormalize.load``.
+
+    Two files cannot be replaced in one step, so the zip holds the statistics too, and ``load_agent`` reads those.
+    The score to beat is always read from the zip, which another run may have written meanwhile.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], criterion: Criterion) -> None:
+        self.folder = folder
+        self._path = Path(folder).expanduser() / "best_model.zip"
+        self._statistics = self._path.with_name("best_model_vecnormalize.pkl")
+        self._criterion = criterion
+        self._id = uuid.uuid4().hex
+        self._is_resumed = False
+        self._waived: tuple[str | None, float] | None = None
+        self._unbeaten: float | None = None
+
+    def begin(self, task: Task | None, is_resumed: bool) -> None:
+        """:param is_resumed: the model has trained before. An argument may then differ, such as a log's name"""
+        prepare_folder(self._path.parent)
+        self._is_resumed = is_resumed
+        self._unbeaten = None
+        note = self._note()
+        if task and note and not is_resumed and note.writer != self._id and self._is_bar(note, task):
+            warn(
+                f"{self._path} is from an earlier run, and will be replaced only by a model that beats its "
+                f"{note.score:.4g}. For a new experiment, use a new best_model_save_path."
+            )
+
+    def waive(self) -> None:
+        """The model that is there now is no longer one to beat."""
+        note = self._note()
+        self._waived = None if note is None else (note.writer, note.score)
+
+    def is_beaten_by(self, result: Evaluation) -> bool:
+        note = self._note()
+        if note is None or not self._is_bar(note, result.task):
+            return True
+        is_beaten = self._criterion.is_better(result.metrics[self._criterion.key], note.score)
+        if not is_beaten and note.writer != self._id:
+            self._unbeaten = note.score
+        return is_beaten
+
+    def offer(self, snapshot: Snapshot, result: Evaluation) -> bool:
+        """Write it if it beats the file, and return whether it did."""
+        prepare_folder(self._path.parent)
+        with self._locked():
+            if not self.is_beaten_by(result):
+                return False
+            note = self._note()
+            is_known_to_be_worse = note is not None and (note.writer == self._id or self._is_bar(note, result.task))
+            if self._path.exists() and not is_known_to_be_worse:
+                self._set_aside()
+            self._write(self._with_note(snapshot, result), snapshot.statistics)
+        self._unbeaten = None
+        return True
+
+    def explain_if_unbeaten(self) -> None:
+        if self._unbeaten is not None:
+            warn(f"{self._path} was kept: another run scored {self._unbeaten:.4g}, and this one no better.")
+
+    def _locked(self) -> contextlib.AbstractContextManager[object]:
+        """The lock is a file that exists only meanwhile, which works on a network drive too."""
+        path = self._path.with_name(".best_model.lock")
+        try:
+            return SoftFileLock(path).acquire(_SECONDS_TO_WAIT_FOR_ANOTHER_RUN)
+        except Timeout:  # the run that held it was killed
+            path.unlink(missing_ok=True)
+            return SoftFileLock(path).acquire(_SECONDS_TO_WAIT_FOR_ANOTHER_RUN)
+
+    def _note(self) -> Note | None:
+        try:
+            return Note.read(read_members(self._path, "a model", (NOTE,)).get(NOTE, b""), self._path)
+        except (InputError, OSError):
+            return None
+
+    def _is_bar(self, note: Note, task: Task) -> bool:
+        """A score by another measure, or from another environment, is none."""
+        if (note.writer, note.score) == self._waived or note.by != str(self._criterion):
+            return False
+        if note.writer == self._id:
+            return True
+        return note.env == task.env and (self._is_resumed or note.task is None or note.task.is_same(task))
+
+    def _with_note(self, snapshot: Snapshot, result: Evaluation) -> bytes:
+        note = Note(
+            score=result.metrics[self._criterion.key],
+            by=str(self._criterion),
+            mean_reward=result.metrics.get("mean_reward"),
+            env=result.task.env,
+            task=result.task,
+            writer=self._id,
+            view=snapshot.view,
+            normalisers=snapshot.normalisers,
+        )
+        content = io.BytesIO(snapshot.model)
+        with zipfile.ZipFile(content, "a") as archive:
+            archive.writestr(NOTE, note.as_bytes())
+        return content.getvalue()
+
+    def _write(self, model: bytes, statistics: bytes | None) -> None:
+        """Both are on disk before either takes its place."""
+        with contextlib.ExitStack() as files:
+            for path, content in ((self._statistics, statistics), (self._path, model)):
+                if content:
+                    file = files.enter_context(atomic_write(path))
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+        if not statistics:
+            self._statistics.unlink(missing_ok=True)
+
+    def _set_aside(self) -> None:
+        """A model whose score cannot be compared may be the better one."""
+        number = next(k for k in itertools.count(1) if not self._path.with_name(f"earlier_{k}_best_model.zip").exists())
+        for path in filter(Path.exists, (self._path, self._statistics)):
+            with atomic_write(path.with_name(f"earlier_{number}_{path.name}")) as file:
+                file.write(path.read_bytes())
+
+
+class _Kept(io.BytesIO):
+    def close(self) -> None:
+        """Some versions of SB3 close the file that they save to."""

@@ -1,0 +1,177 @@
+"""When the callback evaluates within one call of ``learn``, and on how many steps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sb3_adatd.callback.timing import Timing
+from sb3_adatd.findings import Finding, note
+
+_N_POINTS = 10
+#: However long the run is to be, the first point comes after so many timesteps, and the gaps then grow with it.
+_FIRST_GAP = 20_000
+_GROWTH = 0.25
+_WIDEST_GAP = 250_000
+_FEWEST_STEPS = 2000
+_FEWEST_STEPS_OF_A_LATER_FINAL = 1000
+
+# The first final evaluation is shortened only to save more than this, so that a short run's does not hang on the clock.
+_SECONDS_WORTH_SAVING = 2.0
+# What is paid once, such as imports, would otherwise leave a short run without a curve.
+_SECONDS_FOR_A_FIRST_CURVE = 1.5
+_SECONDS_FOR_FIGURES = 1.0
+_FIT_ON_TOP = 1.5
+_FINAL_ON_TOP = 1.25
+_MARGIN = 0.95
+
+
+@dataclass(frozen=True, kw_only=True)
+class Span:
+    """
+    :param start: the timestep at which this call of ``learn`` began, and ``total`` that at which it is to end
+    :param n_steps: the steps of a whole evaluation
+    :param may_shorten: whether one may take fewer
+    :param time_limit: the environment's, if it is known
+    """
+
+    start: int
+    total: int
+    n_steps: int
+    may_shorten: bool
+    time_limit: int | None = None
+
+
+class Schedule:
+    """About ten points, and more in a very long run. It never looks at the clock."""
+
+    narrowest_gap = 10_000
+
+    def __init__(self, span: Span, timing: Timing) -> None:
+        self._span = span
+        self._timing = timing
+        self._passed = span.start
+
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        if timesteps - self._passed < self._gap() or self._span.total - timesteps < self.narrowest_gap:
+            return False
+        self._passed = timesteps
+        return True
+
+    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+        """
+        Each short call of ``learn`` in a loop ends with an evaluation, of no more steps than it trained for.
+
+        :param time_a_step: measures the seconds that a step of the rollouts takes
+        """
+        if not (is_final and self._timing.n_finals):
+            return self._span.n_steps
+        return self._within_bounds(timesteps - self._span.start, _FEWEST_STEPS_OF_A_LATER_FINAL)
+
+    def findings(self) -> list[Finding]:
+        return []
+
+    def _gap(self) -> int:
+        span, before = self._span, self._timing.timesteps
+        even = (before + span.total - span.start) // _N_POINTS
+        growing = max(_FIRST_GAP, int(_GROWTH * (before + self._passed - span.start)))
+        return max(self.narrowest_gap, min(even, growing, _WIDEST_GAP))
+
+    def _within_bounds(self, n_steps: float, fewest: int) -> int:
+        span = self._span
+        if not span.may_shorten:
+            return span.n_steps
+        return int(min(max(n_steps, fewest, span.time_limit or 0), span.n_steps))
+
+
+class EveryFewCalls(Schedule):
+    """:param eval_freq: gives their number, which a script may change as training goes on"""
+
+    def __init__(self, span: Span, timing: Timing, eval_freq: Callable[[], int]) -> None:
+        super().__init__(span, timing)
+        self._eval_freq = eval_freq
+
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        return n_calls % self._eval_freq() == 0
+
+
+class WithinShare(Schedule):
+    """
+    It keeps to a share of the time by making evaluations shorter, and when they are as short as can be, fewer.
+
+    :param share: of the time of training
+    """
+
+    narrowest_gap = 2000
+
+    def __init__(self, span: Span, timing: Timing, share: float) -> None:
+        super().__init__(span, timing)
+        self._share = share
+        self._evaluated = span.start
+        self._has_saved = False
+
+    def is_due(self, timesteps: int, n_calls: int) -> bool:
+        if not super().is_due(timesteps, n_calls):
+            return False
+        if (seconds_per_step := self._timing.seconds_per_step) is not None:
+            shortest = seconds_per_step * self._within_bounds(0, _FEWEST_STEPS)
+            affordable = math.floor(self._seconds_for_points(timesteps) / max(shortest, 1e-9))
+            even_gap = (self._horizon(timesteps) - self._evaluated) / (max(affordable, 0) + 1)
+            if affordable < 1 or timesteps - self._evaluated + self._gap() / 2 < even_gap:
+                self._has_saved = True
+                return False
+        self._evaluated = timesteps
+        return True
+
+    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+        span, timing = self._span, self._timing
+        if not span.may_shorten or not self._trained(timesteps):
+            return span.n_steps
+        fewest = _FEWEST_STEPS
+        if not is_final:
+            n_points = max((self._horizon(timesteps) - timesteps) // self._gap(), 1)
+            seconds = self._seconds_for_points(timesteps) / n_points
+        elif timing.n_finals:
+            seconds = self._allowed(timesteps, timesteps) - timing.spent
+            fewest = _FEWEST_STEPS_OF_A_LATER_FINAL
+        else:
+            left = self._allowed(timesteps, timesteps) - timing.spent - _SECONDS_FOR_FIGURES
+            seconds = max(left / _FINAL_ON_TOP, _SECONDS_WORTH_SAVING)
+
+        seconds_per_step = timing.seconds_per_step
+        if seconds_per_step is None:
+            seconds_per_step = timing.training_seconds / self._trained(timesteps)  # we are no slower than training
+            if is_final and span.n_steps * seconds_per_step > seconds:
+                with timing.charged():
+                    seconds_per_step = _FIT_ON_TOP * time_a_step()
+        n_steps = self._within_bounds(seconds / max(seconds_per_step, 1e-9), fewest)
+        self._has_saved |= n_steps < span.n_steps and timing.seconds_per_step is not None
+        return n_steps
+
+    def findings(self) -> list[Finding]:
+        if not self._has_saved:
+            return []
+        message = f"Evaluations were made shorter or fewer, to stay within max_overhead={self._share:g} of the time."
+        return [note("kept-to-share", message, "For all of them in full, pass max_overhead=None or background=True.")]
+
+    def _trained(self, timesteps: int) -> int:
+        return self._timing.timesteps + timesteps - self._span.start
+
+    def _horizon(self, timesteps: int) -> int:
+        """How far to plan. A total may be one that a stopping rule will never let the run reach."""
+        return min(self._span.total, timesteps + _N_POINTS * self._gap())
+
+    def _allowed(self, timesteps: int, until: int) -> float:
+        """The seconds that the evaluator may have taken by then, if training goes on at its pace so far."""
+        pace = self._timing.training_seconds / max(self._trained(timesteps), 1)
+        return _MARGIN * self._share * pace * self._trained(until)
+
+    def _seconds_for_points(self, timesteps: int) -> float:
+        """For those between here and the horizon."""
+        timing, horizon = self._timing, self._horizon(timesteps)
+        allowed = self._allowed(timesteps, horizon)
+        for_the_final = 0.0
+        if horizon == self._span.total:
+            whole = _FINAL_ON_TOP * self._span.n_steps * (timing.seconds_per_step or 0.0)
+            for_the_final = min(whole + _SECONDS_FOR_FIGURES, allowed / 3)
+        at_least = min(allowed / 2, _SECONDS_FOR_A_FIRST_CURVE) - timing.spent_evaluating
+        return max(allowed - timing.spent - for_the_final, at_least, 0.0)

@@ -1,0 +1,64 @@
+"""Where the time has gone, over all the calls of ``learn`` that one evaluator has seen."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+_LEAST_PATIENCE = 30.0
+_PATIENCE_BESIDE_TRAINING = 5
+
+
+class Timing:
+    """
+    :ivar training_seconds: all that was not charged to the evaluator
+    :ivar spent: all that was, with what is paid only once, such as imports
+    :ivar spent_evaluating: the part of it that evaluations took
+    :ivar seconds_per_step: of the last evaluation, with its critic
+    :ivar timesteps: those of the calls of ``learn`` that have ended
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock = clock
+        self._resumed_at = clock()
+        self._longest_step = 0.0
+        self.training_seconds = 0.0
+        self.spent = 0.0
+        self.spent_evaluating = 0.0
+        self.seconds_per_step: float | None = None
+        self.timesteps = 0
+        self.n_finals = 0
+
+    @property
+    def timeout(self) -> float:
+        """The seconds of silence after which an evaluation process is taken to hang."""
+        return max(_LEAST_PATIENCE, _PATIENCE_BESIDE_TRAINING * self._longest_step)
+
+    def resume(self) -> None:
+        """What a script does between two calls of ``learn`` is neither training nor ours."""
+        self._resumed_at = self._clock()
+
+    def end_learn(self, timesteps: int) -> None:
+        self.timesteps += timesteps
+        self.n_finals += 1
+
+    def tick(self) -> None:
+        """Training has taken a step."""
+        now = self._clock()
+        self.training_seconds += now - self._resumed_at
+        self._longest_step = max(self._longest_step, now - self._resumed_at)
+        self._resumed_at = now
+
+    @contextlib.contextmanager
+    def charged(self, n_steps: int = 0) -> Iterator[None]:
+        """:param n_steps: those of an evaluation, if that is what the time goes to"""
+        self.tick()
+        began = self._resumed_at
+        try:
+            yield
+        finally:
+            self.resume()
+            seconds = self._resumed_at - began
+            self.spent += seconds
+            if n_steps:
+                self.spent_evaluating += seconds
+                self.seconds_per_step = seconds / n_steps

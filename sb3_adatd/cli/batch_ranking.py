@@ -1,0 +1,99 @@
+"""Rank the results of a batch. They are paid for, so what cannot be ranked as asked is ranked as it can be."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sb3_adatd.cli.jobs import Job
+from sb3_adatd.criteria import Criterion
+from sb3_adatd.errors import InputError
+from sb3_adatd.reports.evaluation import Evaluation
+from sb3_adatd.reports.ranking_terminal import short_names
+from sb3_adatd.results.ranking import Ranking, check_measured, rank
+from sb3_adatd.results.scenarios import Scenarios, rank_scenarios
+
+_FALLBACKS = (Criterion("mean_reward"), Criterion("value"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """
+    :param agent: the model's path, without the folders that all share
+    :param pngs: the result's figures, if they have been drawn
+    """
+
+    agent: str
+    scenario: str | None
+    result: Evaluation
+    pngs: dict[str, bytes]
+
+    @property
+    def title(self) -> str:
+        return self.agent if self.scenario is None else f"{self.agent} at {self.scenario}"
+
+
+@dataclass(frozen=True)
+class Standings:
+    """
+    :param tables: one for each set of agents that share a task
+    :param remarks: why something is missing from them
+    :param unranked: the entries that are in none
+    """
+
+    tables: list[Ranking | Scenarios] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    unranked: list[Entry] = field(default_factory=list)
+
+
+def agent_names(jobs: Sequence[Job]) -> list[str]:
+    return short_names([os.fspath(job.path) for job in jobs])
+
+
+def standings_of(entries: Sequence[Entry], by: Criterion, scenarios: Sequence[str]) -> Standings:
+    """:param scenarios: all those of the sweep, in its order"""
+    standings = Standings()
+    groups = _sharing_a_task(entries)
+    for group in groups:
+        for criterion in dict.fromkeys([by, *_FALLBACKS]):
+            try:
+                standings.tables.append(_ranked(group, criterion, scenarios))
+                break
+            except InputError as error:
+                standings.remarks.append(f"{group[0].result.task.env} cannot be ranked by {criterion}. {error}")
+        else:
+            standings.unranked.extend(group)
+        if lost := [name for name in scenarios if all(entry.scenario != name for entry in group)]:
+            env = group[0].result.task.env
+            standings.remarks.append(f"{env} has no result at {'; '.join(lost)}, which could be the worst scenario.")
+    if len(groups) > 1:
+        standings.remarks.append("Agents in different environments are not ranked against each other.")
+    return standings
+
+
+def _sharing_a_task(entries: Sequence[Entry]) -> list[list[Entry]]:
+    """An agent's entries stay together."""
+    agents: dict[str, list[Entry]] = {}
+    for entry in entries:
+        agents.setdefault(entry.agent, []).append(entry)
+    groups: list[list[Entry]] = []
+    for own in agents.values():
+        for group in groups:
+            if all(_may_share_a_table(one, other) for one in own for other in group):
+                group += own
+                break
+        else:
+            groups.append(own)
+    return groups
+
+
+def _may_share_a_table(one: Entry, other: Entry) -> bool:
+    return one.scenario != other.scenario or one.result.task.is_same(other.result.task)
+
+
+def _ranked(group: list[Entry], by: Criterion, scenarios: Sequence[str]) -> Ranking | Scenarios:
+    check_measured([[entry.result] for entry in group], by.key)
+    if not scenarios:
+        return rank({entry.agent: [entry.result] for entry in group}, by, of_methods=False)
+    cells = {name: {one.agent: [one.result] for one in group if one.scenario == name} for name in scenarios}
+    agents = list(dict.fromkeys(entry.agent for entry in group))
+    return rank_scenarios({name: runs for name, runs in cells.items() if runs}, agents, by, of_methods=False)

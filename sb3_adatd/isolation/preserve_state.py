@@ -1,0 +1,127 @@
+"""Use a policy that is being trained, and leave nothing changed that its training would notice."""
+
+import contextlib
+import random
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.distributions import Distribution
+from threadpoolctl import threadpool_limits
+
+# Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
+_SMALL_POLICY = 1_000_000
+_TRAINING_CODE = ("stable_baselines3.", "sb3_contrib.", "optuna.study.")
+
+
+def is_small(policy: torch.nn.Module) -> bool:
+    return sum(parameter.numel() for parameter in policy.parameters()) < _SMALL_POLICY
+
+
+def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[object]:
+    """
+    Hold torch and BLAS to one thread for the while, if the policy is small.
+
+    ``torch.set_num_threads`` could not be undone: it also switches MKL's dynamic threading off for good.
+    """
+    torch.get_num_threads()  # torch settles on its number at first use, and must not settle on ours
+    return threadpool_limits(1) if is_small(policy) else contextlib.nullcontext()
+
+
+def another_thread_trains() -> bool:
+    """Then the global generators are not ours to seed or to put back: that thread would draw its numbers again."""
+    ours = {thread.ident for thread in threading.enumerate() if thread.name.startswith("sb3-adatd")}
+    for thread, frame in sys._current_frames().items():
+        if thread != threading.get_ident() and thread not in ours:
+            modules = [str(caller.f_globals.get("__name__")) for caller, _ in traceback.walk_stack(frame)]
+            if any(module.startswith(_TRAINING_CODE) for module in modules):
+                return True
+    return False
+
+
+def seed_global_generators(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed % 2**63)
+
+
+@contextlib.contextmanager
+def preserving_state(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_in_evaluation_mode(policy))
+        stack.enter_context(_seeded_action_space(policy, seed))
+        if not another_thread_trains():
+            stack.enter_context(_seeded_globals(seed))
+            stack.enter_context(_seeded_accelerator(policy, seed))
+            stack.enter_context(few_threads(policy))
+        yield
+
+
+@contextlib.contextmanager
+def _in_evaluation_mode(policy: torch.nn.Module) -> Iterator[None]:
+    modes = [(module, module.training) for module in policy.modules()]
+    holders: list[Any] = [
+        value for module, _ in modes for value in vars(module).values() if isinstance(value, Distribution)
+    ]
+    if not any(True for _ in policy.parameters()):  # another library's, which may keep a random key here
+        holders.append(policy)
+    states = [(holder, dict(vars(holder))) for holder in holders]
+    try:
+        policy.eval()
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+        for holder, state in states:
+            vars(holder).clear()
+            vars(holder).update(state)
+
+
+@contextlib.contextmanager
+def _seeded_action_space(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """A predict method of the user's own may explore with the generator of training's action space."""
+    space = getattr(policy, "action_space", None)
+    generator = getattr(space, "np_random", np.random.default_rng()).bit_generator
+    state = generator.state
+    try:
+        generator.state = type(generator)(seed).state
+        yield
+    finally:
+        generator.state = state
+
+
+@contextlib.contextmanager
+def _seeded_globals(seed: int) -> Iterator[None]:
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    torch_state = torch.get_rng_state()
+    try:
+        seed_global_generators(seed)
+        yield
+    finally:
+        if not another_thread_trains():
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+            torch.set_rng_state(torch_state)
+
+
+@contextlib.contextmanager
+def _seeded_accelerator(policy: torch.nn.Module, seed: int) -> Iterator[None]:
+    """Not every kind of device lets its generator be saved or made, and SB3's ``predict`` needs neither."""
+    device = next(policy.parameters(), torch.empty(0)).device
+    accelerator: Any = getattr(torch, device.type, None)
+    state = None
+    if device.type != "cpu":
+        with contextlib.suppress(AttributeError, RuntimeError, TypeError):
+            state = accelerator.get_rng_state(device)
+            accelerator.set_rng_state(torch.Generator(device).manual_seed(seed % 2**63).get_state(), device)
+    try:
+        yield
+    finally:
+        if state is not None:
+            accelerator.set_rng_state(state, device)

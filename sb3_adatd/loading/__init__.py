@@ -1,1 +1,0 @@
-"""Zips, statistics and RL Zoo folders, read without running code."""

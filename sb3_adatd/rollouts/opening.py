@@ -1,0 +1,240 @@
+"""From a source and the strategy that was chosen for it, to a pool of environments and the policy's view of them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import psutil
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.view import View, parts_of
+from sb3_adatd.envs import normalisers
+from sb3_adatd.envs.generators import shared_generators_kept
+from sb3_adatd.envs.layers import leaner, local_members, restart
+from sb3_adatd.envs.normalisers import Statistics
+from sb3_adatd.envs.workers import on_members
+from sb3_adatd.errors import CopyError
+from sb3_adatd.findings import Finding
+from sb3_adatd.isolation.guard import watching
+from sb3_adatd.rollouts import copies, matching
+from sb3_adatd.rollouts.env_source import EnvSource, findings_of, holds_training_env
+from sb3_adatd.rollouts.pools import LocalPool, Pool
+from sb3_adatd.rollouts.process_pools import ProcessPool, serialized_maker
+from sb3_adatd.rollouts.strategy import AS_GIVEN, MANY_COPIES, ONE_COPY_EACH, Origin, Place, Strategy, choose_strategy
+from sb3_adatd.rollouts.vec_pools import FirstSlotPool, LockstepPool, unnormalised
+from sb3_adatd.settings import PlayOptions
+
+_N_ENVS = 64
+_N_HEAVY_ENVS = 8
+_MOST_BYTES = 400 * 2**20
+
+
+@dataclass(frozen=True)
+class Opened:
+    """:param may_seed: the first reset of each environment is to be seeded, which that of a copy is not"""
+
+    pool: Pool
+    strategy: Strategy
+    view: View
+    findings: list[Finding]
+    may_seed: bool
+
+
+class Opener:
+    """
+    :param stack: it is left to close what is made here, and to put the user's objects back as they were
+    :param is_seed_users: the seed was passed by the user, who alone may have their own object seeded
+    :param has_resets: each episode is to begin with a reset of the user's choosing
+    """
+
+    def __init__(
+        self,
+        agent: Agent,
+        options: PlayOptions,
+        stack: contextlib.ExitStack,
+        *,
+        seed: int,
+        is_seed_users: bool,
+        has_resets: bool,
+    ) -> None:
+        self._agent = agent
+        self._options = options
+        self._stack = stack
+        self._seed = seed
+        self._is_seed_users = is_seed_users
+        self._has_resets = has_resets
+        self._trained = normalisers_of(agent)
+
+    def open(self, source: EnvSource, strategy: Strategy) -> Opened:
+        findings = list(source.findings)
+        if strategy.place is Place.A_PROCESS_EACH:
+            serialized, assumed = copies.serialized_members(source)
+            findings += assumed
+            pool: Pool = self._grown(self._process_pool(serialized), strategy)
+            pool.traits = source.traits
+        else:
+            pool, strategy = self._in_this_process(source, strategy)
+        pool.is_users = strategy.name == AS_GIVEN
+        if pool.lockstep:
+            strategy = dataclasses.replace(strategy, seeds_each_episode=False)
+        may_seed = self._is_seed_users if pool.is_users else source.origin is Origin.MADE
+        return self._with_view(pool, strategy, source.view, findings, may_seed)
+
+    def open_in_processes(self, make: Callable[[], Any]) -> Opened:
+        """The function is never called in this process, where a simulator that is one to a process may be running."""
+        pool = self._process_pool([serialized_maker(make)])
+        pool.grow(1)
+        strategy = choose_strategy(Origin.MADE, pool.traits, self._options)
+        return self._with_view(self._grown(pool, strategy), strategy, View(), findings_of(make), may_seed=True)
+
+    def _process_pool(self, serialized: list[Any]) -> ProcessPool:
+        return self._stack.enter_context(contextlib.closing(ProcessPool(serialized, self._seed, self._options.timeout)))
+
+    def _grown(self, pool: ProcessPool, strategy: Strategy) -> ProcessPool:
+        most = self._options.n_envs or _N_HEAVY_ENVS
+        pool.grow(_whole_rounds(most, pool.n_members) if strategy.name == MANY_COPIES else pool.n_members)
+        slots = range(pool.size)
+        pool.run(normalisers.freeze, slots, [self._trained_for(slot % pool.n_members) for slot in slots])
+        return pool
+
+    def _in_this_process(self, source: EnvSource, strategy: Strategy) -> tuple[Pool, Strategy]:
+        if source.origin is Origin.COPIED:
+            self._stack.enter_context(watching())
+            copies.adopt_copies(source.env, self._seed, self._stack, with_code=True)
+        elif not source.traits.is_stock:
+            is_apart = self._agent.is_live and not holds_training_env(self._agent, source.env)
+            training = self._agent.env if is_apart else None
+            may_seed = self._is_seed_users or strategy.name != AS_GIVEN
+            self._stack.enter_context(shared_generators_kept(source.env, training, self._seed if may_seed else None))
+
+        if strategy.name == MANY_COPIES or source.origin is Origin.TRAINING:
+            try:
+                return self._copies(source, strategy), strategy
+            except CopyError as error:
+                if source.origin is Origin.TRAINING:
+                    raise
+                name = AS_GIVEN if source.origin is Origin.GIVEN else ONE_COPY_EACH
+                strategy = dataclasses.replace(strategy, name=name, reason=str(error))
+        return self._itself(source), strategy
+
+    def _itself(self, source: EnvSource) -> Pool:
+        env, traits = source.env, source.traits
+        n = env.num_envs if isinstance(env, VecEnv) else 1
+        self._stack.callback(_thaw, env)
+        on_members(env, normalisers.freeze, [self._trained_for(member) for member in range(n)])
+        if not isinstance(env, VecEnv):
+            return LocalPool(traits, [env])
+        if source.origin is Origin.COPIED and traits.is_just_members:
+            return LocalPool(traits, [leaner(member) for member in local_members(env)])
+        self._stack.enter_context(unnormalised(env))
+        return (FirstSlotPool if self._has_resets else LockstepPool)(traits, env)
+
+    def _copies(self, source: EnvSource, strategy: Strategy) -> Pool:
+        """Raise a ``CopyError`` if there can be only the one."""
+        if source.make is not None:
+            return self._made(source, source.make)
+        snapshots = [copies.snapshot_of(member) for member in self._members(source)]
+        self._stack.enter_context(watching())
+
+        def copy(slot: int) -> gym.Env:
+            env = snapshots[slot % len(snapshots)].copy()
+            copies.adopt_copies(env, self._seed + slot, self._stack, with_code=False, is_stock=source.traits.is_stock)
+            return self._ready(env, slot % len(snapshots))
+
+        envs = [copy(member) for member in range(len(snapshots))]
+        traits = source.traits
+        if len(envs) > 1 and traits.is_stock and not self._has_images and copies.are_alike(envs, traits.monitored):
+            envs, snapshots = envs[:1], snapshots[:1]
+        size = self._size(len(envs), max(one.size for one in snapshots)) if strategy.name == MANY_COPIES else len(envs)
+        return LocalPool(traits, envs, size, copy)
+
+    def _members(self, source: EnvSource) -> list[gym.Env]:
+        if not source.traits.has_workers:
+            return local_members(source.env)
+        return [
+            self._stack.enter_context(serialized.opened())[0] for serialized in copies.serialized_members(source)[0]
+        ]
+
+    def _made(self, source: EnvSource, make: Callable[[], gym.Env]) -> Pool:
+        first: Any = source.env
+        before = _memory_in_use()
+        try:
+            second = make()
+        except Exception as error:
+            raise CopyError(f"making a second one failed ({error})") from error
+        if second.unwrapped is first.unwrapped:
+            raise CopyError("the function returns the same one each time")
+        self._stack.callback(second.close)
+        bytes_each = 0
+        if not source.traits.is_stock:  # a compiled simulator does not show its size, and may connect at its reset
+            restart(second, {"seed": self._seed}, source.traits.monitored)
+            bytes_each = _memory_in_use() - before
+        waiting = [second]
+
+        def another(slot: int) -> gym.Env:
+            if waiting:
+                return self._ready(waiting.pop(), 0)
+            env = make()
+            self._stack.callback(env.close)
+            return self._ready(env, 0)
+
+        return LocalPool(source.traits, [self._ready(first, 0)], self._size(1, bytes_each), another)
+
+    def _ready(self, env: gym.Env, member: int) -> gym.Env:
+        normalisers.freeze(env, self._trained_for(member))
+        return leaner(env)
+
+    def _size(self, n_members: int, bytes_each: float) -> int:
+        most = self._options.n_envs
+        if most is None:
+            most = min(_N_HEAVY_ENVS if self._has_images else _N_ENVS, int(_MOST_BYTES / max(bytes_each, 1)))
+        return _whole_rounds(most, n_members)
+
+    @property
+    def _has_images(self) -> bool:
+        parts = parts_of(self._agent.policy.observation_space).values()
+        return any(len(getattr(part, "shape", None) or ()) == 3 for part in parts)
+
+    def _trained_for(self, member: int) -> list[Statistics]:
+        return self._trained[member % len(self._trained)] if self._trained else []
+
+    def _with_view(
+        self, pool: Pool, strategy: Strategy, given: View, findings: list[Finding], may_seed: bool
+    ) -> Opened:
+        agent = self._agent
+        present = (pool.run(normalisers.statistics_of, [0]) or [[]])[0]
+        view, about_statistics = matching.merge_views(agent, given)
+        view, about_normalisers = matching.with_normalisers(view, agent, self._trained, present)
+        view, about_spaces = matching.fit_view(view, agent, pool.observation_space, pool.action_space)
+        return Opened(pool, strategy, view, [*findings, *about_statistics, *about_normalisers, *about_spaces], may_seed)
+
+
+def normalisers_of(agent: Agent) -> list[list[Statistics]]:
+    """For each training environment, the statistics of its Gymnasium normalisers."""
+    if agent.is_live and agent.env is not None:
+        return on_members(agent.env, normalisers.statistics_of)
+    return agent.normalisers
+
+
+def without_env(agent: Agent) -> Agent:
+    """The agent as another process can use it."""
+    env = None if agent.is_live else agent.env
+    return dataclasses.replace(agent, env=env, is_live=False, normalisers=normalisers_of(agent))
+
+
+def _whole_rounds(most: int, n_members: int) -> int:
+    """As many of each member, and one at least."""
+    return max(most // n_members, 1) * n_members
+
+
+def _memory_in_use() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def _thaw(env: gym.Env | VecEnv) -> None:
+    with contextlib.suppress(RuntimeError):  # a dead worker has been reported already
+        on_members(env, normalisers.thaw)

@@ -1,0 +1,103 @@
+"""
+Sets of environments in which any subset can be stepped.
+
+A ``VecEnv`` steps every environment, also those whose episode is no longer wanted. Finishing the last few
+episodes would then cost a whole batch of steps each.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from sb3_adatd.envs.layers import restart
+from sb3_adatd.episodes import Reset
+from sb3_adatd.rollouts.traits import Traits
+
+#: What ``gym.Env.step`` returns.
+Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+
+
+class Pool(ABC):
+    """
+    Environments in numbered slots.
+
+    :ivar n_members: how many different environments there are; slot k holds number k % n_members
+    :ivar lockstep: every step moves all the environments, wanted or not
+    :ivar resets_itself: the step that ends an episode also begins the next
+    :ivar is_users: they are the user's own objects, whose attributes are not ours to set
+    """
+
+    traits: Traits
+    size: int
+    n_members: int
+    observation_space: spaces.Space
+    action_space: spaces.Space
+    lockstep = False
+    resets_itself = False
+    is_users = False
+
+    @abstractmethod
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        """``function(env, ...)`` for each slot, with its entry of each column."""
+
+    def reset(self, slots: Sequence[int], arguments: Sequence[Reset]) -> list[Any]:
+        """Begin whole episodes."""
+        return self.run(restart, slots, arguments, [self.traits.monitored] * len(slots))
+
+    def start_afresh(self) -> None:  # noqa: B027
+        """The next episodes are to begin with a reset, and not where the last collection left off."""
+
+    def resume(self, slots: Sequence[int]) -> list[Any]:
+        """Go on to the next life of an episode that its ``Monitor`` has not yet ended."""
+        return self.run(restart, slots, [{}] * len(slots), [False] * len(slots))
+
+    @abstractmethod
+    def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]: ...
+
+    def masks(self, slots: Sequence[int]) -> list[np.ndarray]:
+        return self.run(_masks, slots)
+
+    def render(self, slot: int) -> Any:
+        """A picture of that environment, or ``None`` if it does not draw into arrays."""
+        return self.run(_render, [slot], [not self.is_users])[0]
+
+
+class LocalPool(Pool):
+    """Environments in this process. Those beyond ``envs`` are made when they are first needed."""
+
+    def __init__(
+        self, traits: Traits, envs: Sequence[gym.Env], size: int = 0, make: Callable[[int], gym.Env] | None = None
+    ) -> None:
+        """:param envs: one of each member"""
+        self.traits = traits
+        self.size = size or len(envs)
+        self.n_members = len(envs)
+        self.observation_space = envs[0].observation_space
+        self.action_space = envs[0].action_space
+        self._envs = dict(enumerate(envs))
+        self._make = make
+
+    def run(self, function: Callable[..., Any], slots: Sequence[int], *columns: Sequence[Any]) -> list[Any]:
+        for slot in slots:
+            if slot not in self._envs and self._make is not None:
+                self._envs[slot] = self._make(slot)
+        return [function(self._envs[slot], *rest) for slot, *rest in zip(slots, *columns, strict=True)]
+
+    def step(self, slots: Sequence[int], actions: np.ndarray) -> list[Step]:
+        envs = self._envs
+        return [envs[slot].step(actions[k]) for k, slot in enumerate(slots)]
+
+
+def _masks(env: gym.Env) -> np.ndarray:
+    return env.get_wrapper_attr("action_masks")()
+
+
+def _render(env: gym.Env, may_set_mode: bool) -> Any:
+    base = env.unwrapped
+    if may_set_mode and base.render_mode != "rgb_array" and "rgb_array" in base.metadata.get("render_modes", ()):
+        base.render_mode = "rgb_array"
+    return env.render() if env.render_mode == "rgb_array" else None

@@ -1,1 +1,0 @@
-"""The user's environments: what was given, how it is played, and the pools that play it."""

@@ -1,1 +1,0 @@
-"""What the callback needs beside an evaluation: when to make one, where, and what to keep."""

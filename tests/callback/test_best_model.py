@@ -1,0 +1,137 @@
+import os
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from gymnasium.wrappers import NormalizeObservation
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import StopTrainingOnRewardThreshold
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from sb3_adatd import PolicyEvaluator, evaluate, load_agent, read_history
+from tests.toys import QUICK, Echo, adder, sb3_rewards
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def watcher(**options):
+    settings = {"n_eval_episodes": 2, "deterministic": True, "eval_freq": 7, "critic": QUICK}
+    return PolicyEvaluator(best_model_save_path="best", log_path="log", **settings | options)
+
+
+def score(path="best/best_model.zip"):
+    return evaluate(load_agent(path, Echo), n_eval_episodes=2, deterministic=True).metrics["mean_reward"]
+
+
+def with_bias(bias):
+    model = adder(VecNormalize(make_vec_env(Echo)), 0)
+    model.policy.action_net.bias.data.fill_(bias)
+    return model
+
+
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize(
+    "env",
+    [lambda: VecFrameStack(VecNormalize(make_vec_env(Echo)), 2), lambda: NormalizeObservation(Echo())],
+    ids=["vec", "gymnasium"],
+)
+def test_the_best_model_scores_what_it_did_with_the_statistics_of_that_moment(env, background):
+    (model := adder(env(), 0)).policy.action_net.weight.data[:, 1::2] = 0
+    with pytest.warns(UserWarning, match="reward-collapsed"):
+        model.learn(48, callback := watcher(background=background))
+    rewards = [record["metrics"]["mean_reward"] for record in read_history("log")]
+    assert (callback.best_mean_reward, callback.last_mean_reward) == (max(rewards), rewards[-1])
+    assert max(rewards) > rewards[-1] + 0.01
+    assert score() == pytest.approx(max(rewards), abs=1e-4)
+
+
+def test_sb3_itself_opens_the_pair():
+    with_bias(1).learn(48, callback := watcher())
+    env = VecNormalize.load("best/best_model_vecnormalize.pkl", make_vec_env(Echo))
+    assert sb3_rewards(PPO.load("best/best_model"), env, 1)[0] == pytest.approx(callback.best_mean_reward, abs=1e-4)
+
+
+def test_a_later_run_replaces_the_file_only_with_a_better_model():
+    with_bias(3).learn(16, first := watcher())
+    with pytest.warns(UserWarning, match="from an earlier run"), pytest.warns(UserWarning, match="was kept"):
+        with_bias(0).learn(16, watcher())
+    assert score() == pytest.approx(first.best_mean_reward, abs=1e-4)
+    with pytest.warns(UserWarning, match="from an earlier run"):
+        with_bias(5).learn(16, third := watcher())
+    assert score() == pytest.approx(third.best_mean_reward, abs=1e-4)
+
+
+def test_a_model_of_unknown_score_is_set_aside():
+    Path("best").mkdir()
+    with_bias(0).save("best/best_model")
+    before = Path("best/best_model.zip").read_bytes()
+    with_bias(1).learn(16, watcher())
+    assert Path("best/earlier_1_best_model.zip").read_bytes() == before
+
+
+@pytest.mark.parametrize("fails_at", [1, 2])
+def test_a_failed_write_leaves_the_previous_pair_and_training_goes_on(monkeypatch, fails_at):
+    with_bias(0).learn(16, watcher())
+    before, calls = {path: path.read_bytes() for path in Path("best").iterdir()}, []
+
+    def sync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == fails_at:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    with pytest.warns(UserWarning) as caught:
+        with_bias(5).learn(16, PolicyEvaluator(n_steps=50, best_model_save_path="best"))
+    assert "from an earlier run" in str(caught[0].message)
+    assert "No space left" in str(caught[1].message)
+    assert {path: path.read_bytes() for path in Path("best").iterdir()} == before
+
+
+@pytest.mark.parametrize(("background", "stops_at"), [(False, 7), (True, 14)])
+def test_a_new_best_can_stop_training(background, stops_at):
+    callback = watcher(callback_on_new_best=StopTrainingOnRewardThreshold(10), background=background)
+    assert with_bias(5).learn(160, callback).num_timesteps == stops_at
+
+
+def test_a_score_under_other_arguments_is_no_bar_to_a_new_run():
+    for limit in (8, 4):  # the pole cannot fall so soon, so the limit is the score
+        env = make_vec_env("CartPole-v1", env_kwargs={"max_episode_steps": limit})
+        PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
+    assert Path("best/earlier_1_best_model.zip").exists()
+    with pytest.warns(UserWarning, match="was kept"), pytest.warns(UserWarning, match="a model that beats its 4"):
+        PPO("MlpPolicy", env, n_steps=8, batch_size=8, seed=0).learn(8, watcher())
+
+
+def test_a_lock_that_a_killed_run_left_is_broken_and_none_is_left(monkeypatch):
+    monkeypatch.setattr("sb3_adatd.callback.best_model._SECONDS_TO_WAIT_FOR_ANOTHER_RUN", 0.1)
+    Path("best").mkdir()
+    Path("best/.best_model.lock").touch()
+    with_bias(1).learn(16, watcher())
+    assert sorted(os.listdir("best")) == ["best_model.zip", "best_model_vecnormalize.pkl"]
+
+
+@pytest.mark.parametrize(
+    ("name", "env", "best_by"),
+    [
+        ("v1_best_model.zip", Echo, "mean_reward"),
+        ("v2_best_model.zip", lambda: gym.make("CartPole-v1", max_episode_steps=6), "min:mean_ep_length"),
+    ],
+)
+def test_a_stored_best_model_of_each_version_opens_and_is_still_one_to_beat(name, env, best_by):
+    Path("best").mkdir()
+    Path("best/best_model.zip").write_bytes(stored := (FIXTURES / name).read_bytes())
+    assert evaluate(load_agent("best/best_model.zip", env), n_eval_episodes=1, critic=None).episodes
+    model = PPO("MlpPolicy", env(), n_steps=16, batch_size=16, seed=0)
+    model.policy.action_net.bias.data[0] = -50
+    with pytest.warns(UserWarning, match="from an earlier run|was kept") as caught:
+        model.learn(16, watcher(best_by=best_by))
+    assert len(caught) == 2
+    assert Path("best/best_model.zip").read_bytes() == stored
+
+
+def test_a_version_3_history_still_opens():
+    first, last = read_history(FIXTURES / "v3_history.jsonl", prefix="validation")
+    assert (first["timesteps"], last["timesteps"], first["run"]) == (16, 32, last["run"])
+    assert last["episode_rewards"] == [last["task"]["time_limit"]] * 3
+    assert [finding["code"] for finding in last["findings"]][:1] == ["few-episodes"]
