@@ -71,25 +71,7 @@ def evaluate(
     :param video: film an episode, the worst if it can be played again
     :param precision: play until the 95% interval on ``mean_reward`` is within ± this, or ``n_steps`` run out
     """
-    settings = checked_settings(
-        default_steps=DEFAULT_STEPS,
-        critic=critic,
-        n_steps=n_steps,
-        gamma=gamma,
-        deterministic=deterministic,
-        seed=seed,
-        n_envs=n_envs,
-        subprocesses=subprocesses,
-        independent=independent,
-        n_eval_episodes=n_eval_episodes,
-        resets=resets,
-        precision=precision,
-        info_keywords=info_keywords,
-        episode_metrics=episode_metrics,
-        finite_horizon=finite_horizon,
-        diagnose=diagnose,
-        video=video,
-    )
+    settings = checked_settings(locals(), DEFAULT_STEPS)
     check_critic(settings)
     try:
         with progress("Evaluating", 1, progress_bar) as on_progress:

@@ -117,24 +117,7 @@ class PolicyEvaluator(EventCallback):
         prefix: str = DEFAULT_PREFIX,
         best_by: str = "mean_reward",
     ) -> None:
-        settings = checked_settings(
-            default_steps=_DEFAULT_STEPS,
-            critic=critic,
-            n_steps=n_steps,
-            gamma=gamma,
-            deterministic=deterministic,
-            seed=seed,
-            n_envs=n_envs,
-            subprocesses=subprocesses,
-            independent=independent,
-            n_eval_episodes=n_eval_episodes,
-            resets=resets,
-            info_keywords=info_keywords,
-            episode_metrics=episode_metrics,
-            finite_horizon=finite_horizon,
-            diagnose=diagnose,
-            video=video,
-        )
+        settings = checked_settings(locals(), _DEFAULT_STEPS)
         check_critic(settings)
         self._source = _source_named(source, eval_env, settings)
         if render:
@@ -279,9 +262,8 @@ class PolicyEvaluator(EventCallback):
         return self.parent is None and is_over and (self.num_timesteps - self._start) % rollout == 0
 
     def _patient_settings(self) -> Settings:
-        play = dataclasses.replace(self._settings.play, timeout=self._timing.timeout)
         waits = self._settings.waits_for_episodes and not self._standing.has_waited_in_vain
-        return dataclasses.replace(self._settings, play=play, waits_for_episodes=waits)
+        return dataclasses.replace(self._settings, timeout=self._timing.timeout, waits_for_episodes=waits)
 
     def _glance(self) -> None:
         """Measure the reward for a subclass that reads it now, as one that prunes trials does. Nothing is logged."""

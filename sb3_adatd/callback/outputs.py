@@ -147,7 +147,7 @@ def claim_prefix(wanted: str, learn_locals: dict[str, Any]) -> str:
 def checked_criterion(best_by: str, settings: Settings) -> Criterion:
     criterion = Criterion.parse(best_by, "best_by")
     kind, _, name = criterion.key.partition("/")
-    if kind == "info" and name not in settings.info_keywords:
+    if kind in ("info", "sum") and name not in settings.info_keywords:
         raise InputError(f"best_by={best_by!r} needs {name!r} in info_keywords.")
     if kind == "episode" and name not in settings.episode_metrics:
         raise InputError(f"best_by={best_by!r} needs {name!r} in episode_metrics.")

@@ -106,4 +106,4 @@ class Background(Foreground):
         agent = portable_agent(job.agent)
         subject, reductions = self._source.subject_to_send(job.agent, job.env)
         call = packed_call(run_evaluation, (agent, subject, job.settings), reductions)
-        self._away = BackgroundEvaluation(call, job.settings.play.timeout, job.keeper(True))
+        self._away = BackgroundEvaluation(call, job.settings.timeout, job.keeper(True))

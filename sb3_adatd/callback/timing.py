@@ -4,8 +4,9 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
-_LEAST_PATIENCE = 30.0
-_PATIENCE_BESIDE_TRAINING = 5
+from sb3_adatd.settings import LEAST_TIMEOUT
+
+_TIMEOUT_IN_TRAINING_STEPS = 5
 
 
 class Timing:
@@ -31,7 +32,7 @@ class Timing:
     @property
     def timeout(self) -> float:
         """The seconds of silence after which an evaluation process is taken to hang."""
-        return max(_LEAST_PATIENCE, _PATIENCE_BESIDE_TRAINING * self._longest_step)
+        return max(LEAST_TIMEOUT, _TIMEOUT_IN_TRAINING_STEPS * self._longest_step)
 
     def resume(self) -> None:
         """What a script does between two calls of ``learn`` is neither training nor ours."""

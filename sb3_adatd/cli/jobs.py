@@ -122,7 +122,7 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
 
     if job.runs_users_code and job.folder not in sys.path:
         sys.path.append(job.folder)
-    settings = checked_settings(default_steps=DEFAULT_STEPS, **job.settings)
+    settings = checked_settings(job.settings, DEFAULT_STEPS)
     check_critic(settings)
     settings = dataclasses.replace(settings, refit=job.wants_file)
     with contextlib.ExitStack() as stack:

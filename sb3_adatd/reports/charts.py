@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tensorboard.plugins.custom_scalar import layout_pb2
 
+from sb3_adatd.reports.descriptions import USERS_FAMILIES
 from sb3_adatd.scoring.scores import ends_of
 
 #: TensorBoard colours a line by its run. It marks the lines of one run with these, in the order of a chart's series.
@@ -63,7 +64,7 @@ class Charts:
         return layout_pb2.Layout(category=[category for category in categories if category.chart])
 
     def _main(self, prefix: str) -> list[layout_pb2.Chart]:
-        users_keys = [key for key in self._prefixes[prefix] if key.startswith(("info/", "episode/"))]
+        users_keys = [key for key in self._prefixes[prefix] if key.startswith(USERS_FAMILIES)]
         ends = {end for key in users_keys for end in ends_of(key)}
         singles = {"Episode reward": "mean_reward", "Success rate": "success_rate"}
         singles |= {key: key for key in users_keys if key not in ends}

@@ -13,6 +13,7 @@ METRICS = {
     "mean_ep_length": "The mean number of steps in an episode.",
     "success_rate": "The share of episodes whose last `info` has a true `is_success`.",
     "info/<key>": "The mean over the episodes of this key of their last `info`. `info_keywords` asked for it.",
+    "sum/<key>": "The mean over the episodes of this key of `info`, summed over each episode's steps.",
     "episode/<key>": "The mean over the episodes of this one of your `episode_metrics`.",
     "value": "The expected discounted return from the start states, which is what training tries to raise.",
     "agent_value": "What the agent's own critic expects from the start states. It should be close to `value`.",
@@ -52,8 +53,10 @@ METRICS = {
     "n_episodes": "The episodes that finished in the evaluation.",
     "seconds": "The time that the evaluation took.",
 }
+#: How the keys begin that hold a name of the user's.
+USERS_FAMILIES = ("info/", "sum/", "episode/")
 #: These also have a ``_low`` and a ``_high``.
-WITH_INTERVALS = ("mean_reward", "success_rate", "info/<key>", "episode/<key>", "value")
+WITH_INTERVALS = ("mean_reward", "success_rate", "info/<key>", "sum/<key>", "episode/<key>", "value")
 
 FIGURES = {
     "worst_episode": (

@@ -14,13 +14,14 @@ from rich.table import Table
 from rich.text import Text
 
 from sb3_adatd.findings import Finding
+from sb3_adatd.reports.descriptions import USERS_FAMILIES
 from sb3_adatd.results.result import Result
 
 #: A table with a rule under its head, in characters that every encoding has.
 HEAD_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
 _SYMBOLS = str.maketrans({"γ": "gamma", "λ": "lambda", "±": "+/-", "×": "x", "−": "-", "≥": ">=", "≤": "<="})
-_WAYS = {
+_STRATEGIES = {
     "many copies": "ran many copies of the environment",
     "one copy each": "ran one copy of each environment",
     "as given": "ran the environment as given",
@@ -110,7 +111,7 @@ def conditions_of(result: Result) -> list[str]:
         f"{metrics['n_steps']:,.0f} steps, {metrics['n_episodes']:,.0f} episodes, {metrics['seconds']:.1f} s"
     )
     if run.way:
-        lines.append(f"{_WAYS.get(run.way, run.way)}, since {run.way_reason}")
+        lines.append(f"{_STRATEGIES.get(run.way, run.way)}, since {run.way_reason}")
     if result.older_version:
         lines.append(f"saved in format version {result.older_version}, which kept no episode records or trajectories")
     return lines
@@ -122,7 +123,7 @@ def rows_of(result: Result) -> list[Row]:
         ("mean_reward", "Episode reward", _interval(result, "mean_reward")),
         ("mean_reward_at_least", "  at least", "one-sided 95%, if none can score below 0 or the worst seen"),
         ("success_rate", "Success rate", _interval(result, "success_rate")),
-        *((key, key, _interval(result, key)) for key in _users_keys(result)),
+        *((key, key, _about_users_key(result, key)) for key in _users_keys(result)),
         ("value", "Value of the start states", f"the discounted return; {_interval(result, 'value')}"),
     ]
     if result.run.critic != "none":
@@ -160,9 +161,14 @@ def number(result: Result, key: str) -> str:
 
 def _users_keys(result: Result) -> list[str]:
     """Those of ``info_keywords`` and ``episode_metrics``, without the ends of their intervals."""
-    keys = [key for key in (*result.metrics, *result.omitted) if key.startswith(("info/", "episode/"))]
+    keys = [key for key in (*result.metrics, *result.omitted) if key.startswith(USERS_FAMILIES)]
     ends = {key + end for key in keys for end in ("_low", "_high")}
     return [key for key in keys if key in result.samples.measures or key not in ends]
+
+
+def _about_users_key(result: Result, key: str) -> str:
+    when = {"info": "at the last step; ", "sum": "summed over an episode; "}.get(key.partition("/")[0], "")
+    return when + _interval(result, key)
 
 
 def _interval(result: Result, key: str) -> str:

@@ -1,4 +1,4 @@
-"""The first step: find the environment, open it in the place where it may be played, and play."""
+"""Find the environment, open it in the place where it may be played, and play."""
 
 import contextlib
 import dataclasses
@@ -13,11 +13,11 @@ from sb3_adatd.isolation.process import ProcessError, borrowed_process
 from sb3_adatd.isolation.server import heartbeat
 from sb3_adatd.rollouts import copies, playing
 from sb3_adatd.rollouts.env_source import EnvSource, chosen_env, find_source, holds_training_env, is_environment
-from sb3_adatd.rollouts.opening import Opened, Opener
+from sb3_adatd.rollouts.opening import NoSecondError, Opened, Opener
 from sb3_adatd.rollouts.playing import Collected, DryRun, OnProgress
 from sb3_adatd.rollouts.process_pools import GivesVecEnvError
 from sb3_adatd.rollouts.remote import packed_call, portable_agent
-from sb3_adatd.rollouts.strategy import Origin, Place, Strategy, choose_strategy
+from sb3_adatd.rollouts.strategy import Obstacles, Origin, Place, choose_strategy
 from sb3_adatd.settings import Settings
 
 _Result = TypeVar("_Result")
@@ -26,7 +26,7 @@ _Work = Callable[[Agent, Opened, Settings, OnProgress], _Result]
 
 
 def collect(agent: Agent, env: Any, settings: Settings, on_progress: OnProgress = heartbeat) -> Collected:
-    """:param env: what the user gave, or a ``EnvSource`` that another process has sent"""
+    """:param env: what the user gave, or an ``EnvSource`` that another process has sent"""
     return _run(playing.play, agent, env, settings, on_progress, _nothing)
 
 
@@ -38,8 +38,7 @@ def dry_run(
     :param meanwhile: is called if there is an evaluation process to wait for
     """
     if not n_steps:
-        few = dataclasses.replace(settings.play, n_envs=min(settings.play.n_envs or 2, 2))
-        settings = dataclasses.replace(settings, play=few)
+        settings = dataclasses.replace(settings, n_envs=min(settings.n_envs or 2, 2))
     work = functools.partial(playing.dry_run, n_steps=n_steps)
     return _run(work, agent, env, settings, heartbeat, meanwhile or _nothing)
 
@@ -52,37 +51,27 @@ def _run(
     on_progress: OnProgress,
     meanwhile: Callable[[], None],
 ) -> _Result:
-    options = settings.play
-    if agent.is_foreign and options.n_envs is None and not options.independent:
-        why_one = "the agent's own predict may keep a state, and neither n_envs nor independent=True was passed"
-        options = dataclasses.replace(options, n_envs=1, why_one=why_one)
     with preserving_state(agent.policy, settings.seed), contextlib.ExitStack() as stack:
-        opener = Opener(
-            agent,
-            options,
-            stack,
-            seed=settings.seed,
-            is_seed_users=settings.is_seed_users,
-            has_resets=settings.resets is not None,
-        )
-        if options.subprocesses and (opened := _made_in_processes(agent, env, opener)):
+        opener = Opener(agent, settings, stack)
+        if settings.subprocesses and (opened := _made_in_processes(agent, env, opener)):
             return work(agent, opened, settings, on_progress)
         source = env if isinstance(env, EnvSource) else find_source(agent, env, stack)
-        strategy = choose_strategy(source.origin, source.traits, options)
-        if strategy.place is Place.ANOTHER_PROCESS and agent.predict is not None and source.traits.is_just_members:
-            strategy = dataclasses.replace(
-                strategy, place=Place.A_PROCESS_EACH
-            )  # the model's own predict stays with the model
-        try:
-            if strategy.place is Place.ANOTHER_PROCESS:
-                return _in_another_process(work, agent, source, settings, on_progress, meanwhile)
-            opened = opener.open(source, strategy)
-        except _PolicyStaysError as error:
-            if not source.traits.is_just_members:
+        obstacles = Obstacles()
+        while True:
+            strategy = choose_strategy(source.origin, source.traits, agent, settings, obstacles)
+            try:
+                if strategy.place is Place.ANOTHER_PROCESS:
+                    return _in_another_process(work, agent, source, settings, on_progress, meanwhile)
+                opened = opener.open(source, strategy)
+                break
+            except NoSecondError as error:
+                obstacles = dataclasses.replace(obstacles, no_second=str(error))
+            except _PolicyStaysError as error:
+                if obstacles.policy_stays:
+                    raise _refusal(error, source) from error
+                obstacles = dataclasses.replace(obstacles, policy_stays=True)
+            except CopyError as error:
                 raise _refusal(error, source) from error
-            opened = _each_in_a_process(opener, source, strategy)
-        except CopyError as error:
-            raise _refusal(error, source) from error
         return work(agent, opened, settings, on_progress)
 
 
@@ -103,13 +92,6 @@ def _made_in_processes(agent: Agent, env: Any, opener: Opener) -> Opened | None:
         raise InputError(f"With subprocesses=True the function goes to other processes, and {error}.") from error
 
 
-def _each_in_a_process(opener: Opener, source: EnvSource, strategy: Strategy) -> Opened:
-    try:
-        return opener.open(source, dataclasses.replace(strategy, place=Place.A_PROCESS_EACH))
-    except CopyError as error:
-        raise _refusal(error, source) from error
-
-
 def _in_another_process(
     work: _Work[_Result],
     agent: Agent,
@@ -128,7 +110,7 @@ def _in_another_process(
         call.send(process)
         meanwhile()
         try:
-            answer = call.receive(process, settings.play.timeout, on_progress)
+            answer = call.receive(process, settings.timeout, on_progress)
         except (InputError, CopyError, ProcessError):
             raise
         except Exception as error:

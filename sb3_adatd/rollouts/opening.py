@@ -24,9 +24,9 @@ from sb3_adatd.rollouts import copies, matching
 from sb3_adatd.rollouts.env_source import EnvSource, findings_of, holds_training_env
 from sb3_adatd.rollouts.pools import LocalPool, Pool
 from sb3_adatd.rollouts.process_pools import ProcessPool, serialized_maker
-from sb3_adatd.rollouts.strategy import AS_GIVEN, MANY_COPIES, ONE_COPY_EACH, Origin, Place, Strategy, choose_strategy
+from sb3_adatd.rollouts.strategy import AS_GIVEN, MANY_COPIES, Obstacles, Origin, Place, Strategy, choose_strategy
 from sb3_adatd.rollouts.vec_pools import FirstSlotPool, LockstepPool, unnormalised
-from sb3_adatd.settings import PlayOptions
+from sb3_adatd.settings import Settings
 
 _N_ENVS = 64
 _N_HEAVY_ENVS = 8
@@ -44,29 +44,18 @@ class Opened:
     may_seed: bool
 
 
-class Opener:
-    """
-    :param stack: it is left to close what is made here, and to put the user's objects back as they were
-    :param is_seed_users: the seed was passed by the user, who alone may have their own object seeded
-    :param has_resets: each episode is to begin with a reset of the user's choosing
-    """
+class NoSecondError(CopyError):
+    """Many copies were wanted, and there can be only the one environment."""
 
-    def __init__(
-        self,
-        agent: Agent,
-        options: PlayOptions,
-        stack: contextlib.ExitStack,
-        *,
-        seed: int,
-        is_seed_users: bool,
-        has_resets: bool,
-    ) -> None:
+
+class Opener:
+    """:param stack: it is left to close what is made here, and to put the user's objects back as they were"""
+
+    def __init__(self, agent: Agent, settings: Settings, stack: contextlib.ExitStack) -> None:
         self._agent = agent
-        self._options = options
+        self._settings = settings
         self._stack = stack
-        self._seed = seed
-        self._is_seed_users = is_seed_users
-        self._has_resets = has_resets
+        self._seed = settings.seed
         self._trained = normalisers_of(agent)
 
     def open(self, source: EnvSource, strategy: Strategy) -> Opened:
@@ -77,49 +66,48 @@ class Opener:
             pool: Pool = self._grown(self._process_pool(serialized), strategy)
             pool.traits = source.traits
         else:
-            pool, strategy = self._in_this_process(source, strategy)
+            pool = self._in_this_process(source, strategy)
         pool.is_users = strategy.name == AS_GIVEN
-        if pool.lockstep:
-            strategy = dataclasses.replace(strategy, seeds_each_episode=False)
-        may_seed = self._is_seed_users if pool.is_users else source.origin is Origin.MADE
+        may_seed = self._settings.is_seed_users if pool.is_users else source.origin is Origin.MADE
         return self._with_view(pool, strategy, source.view, findings, may_seed)
 
     def open_in_processes(self, make: Callable[[], Any]) -> Opened:
         """The function is never called in this process, where a simulator that is one to a process may be running."""
         pool = self._process_pool([serialized_maker(make)])
         pool.grow(1)
-        strategy = choose_strategy(Origin.MADE, pool.traits, self._options)
+        strategy = choose_strategy(Origin.MADE, pool.traits, self._agent, self._settings, Obstacles())
         return self._with_view(self._grown(pool, strategy), strategy, View(), findings_of(make), may_seed=True)
 
     def _process_pool(self, serialized: list[Any]) -> ProcessPool:
-        return self._stack.enter_context(contextlib.closing(ProcessPool(serialized, self._seed, self._options.timeout)))
+        return self._stack.enter_context(
+            contextlib.closing(ProcessPool(serialized, self._seed, self._settings.timeout))
+        )
 
     def _grown(self, pool: ProcessPool, strategy: Strategy) -> ProcessPool:
-        most = self._options.n_envs or _N_HEAVY_ENVS
+        most = self._settings.n_envs or _N_HEAVY_ENVS
         pool.grow(_whole_rounds(most, pool.n_members) if strategy.name == MANY_COPIES else pool.n_members)
         slots = range(pool.size)
         pool.run(normalisers.freeze, slots, [self._trained_for(slot % pool.n_members) for slot in slots])
         return pool
 
-    def _in_this_process(self, source: EnvSource, strategy: Strategy) -> tuple[Pool, Strategy]:
+    def _in_this_process(self, source: EnvSource, strategy: Strategy) -> Pool:
         if source.origin is Origin.COPIED:
             self._stack.enter_context(watching())
             copies.adopt_copies(source.env, self._seed, self._stack, with_code=True)
         elif not source.traits.is_stock:
-            is_apart = self._agent.is_live and not holds_training_env(self._agent, source.env)
-            training = self._agent.env if is_apart else None
-            may_seed = self._is_seed_users or strategy.name != AS_GIVEN
+            is_another = self._agent.is_live and not holds_training_env(self._agent, source.env)
+            training = self._agent.env if is_another else None
+            may_seed = self._settings.is_seed_users or strategy.name != AS_GIVEN
             self._stack.enter_context(shared_generators_kept(source.env, training, self._seed if may_seed else None))
 
-        if strategy.name == MANY_COPIES or source.origin is Origin.TRAINING:
-            try:
-                return self._copies(source, strategy), strategy
-            except CopyError as error:
-                if source.origin is Origin.TRAINING:
-                    raise
-                name = AS_GIVEN if source.origin is Origin.GIVEN else ONE_COPY_EACH
-                strategy = dataclasses.replace(strategy, name=name, reason=str(error))
-        return self._itself(source), strategy
+        if source.origin is Origin.TRAINING:
+            return self._copies(source, strategy)
+        if strategy.name != MANY_COPIES:
+            return self._itself(source)
+        try:
+            return self._copies(source, strategy)
+        except CopyError as error:
+            raise NoSecondError(str(error)) from error
 
     def _itself(self, source: EnvSource) -> Pool:
         env, traits = source.env, source.traits
@@ -131,7 +119,7 @@ class Opener:
         if source.origin is Origin.COPIED and traits.is_just_members:
             return LocalPool(traits, [leaner(member) for member in local_members(env)])
         self._stack.enter_context(unnormalised(env))
-        return (FirstSlotPool if self._has_resets else LockstepPool)(traits, env)
+        return (FirstSlotPool if self._settings.resets is not None else LockstepPool)(traits, env)
 
     def _copies(self, source: EnvSource, strategy: Strategy) -> Pool:
         """Raise a ``CopyError`` if there can be only the one."""
@@ -189,7 +177,7 @@ class Opener:
         return leaner(env)
 
     def _size(self, n_members: int, bytes_each: float) -> int:
-        most = self._options.n_envs
+        most = self._settings.n_envs
         if most is None:
             most = min(_N_HEAVY_ENVS if self._has_images else _N_ENVS, int(_MOST_BYTES / max(bytes_each, 1)))
         return _whole_rounds(most, n_members)

@@ -8,8 +8,9 @@ safe: many copies are only for code that we know, or on the user's word.
 import enum
 from dataclasses import dataclass
 
+from sb3_adatd.agents.agent import Agent
 from sb3_adatd.rollouts.traits import Traits
-from sb3_adatd.settings import PlayOptions
+from sb3_adatd.settings import Settings
 
 MANY_COPIES = "many copies"
 ONE_COPY_EACH = "one copy each"
@@ -30,6 +31,19 @@ class Place(enum.Enum):
 
 
 @dataclass(frozen=True)
+class Obstacles:
+    """
+    What an attempt to play has shown to be impossible.
+
+    :param no_second: why there can be no second environment
+    :param policy_stays: the agent cannot be copied to another process
+    """
+
+    no_second: str | None = None
+    policy_stays: bool = False
+
+
+@dataclass(frozen=True)
 class Strategy:
     """:param seeds_each_episode: an episode depends on its seed alone, so it can be paired and played again"""
 
@@ -39,39 +53,51 @@ class Strategy:
     seeds_each_episode: bool
 
 
-def choose_strategy(origin: Origin, traits: Traits, options: PlayOptions) -> Strategy:
-    is_independent = (traits.is_stock or options.independent) and not traits.is_opaque
-    place = _choose_place(origin, traits, options)
-    obstacle = _why_not_many(origin, traits, options)
-    if obstacle is None:
+def choose_strategy(origin: Origin, traits: Traits, agent: Agent, settings: Settings, obstacles: Obstacles) -> Strategy:
+    """The whole decision. Where its strategy proves impossible, it is asked again with the obstacle."""
+    place = _choose_place(origin, traits, agent, settings, obstacles)
+    why_one = _why_not_many(origin, traits, agent, settings) or obstacles.no_second
+    if why_one is None:
         reason = "independent=True was passed" if not traits.is_stock else "a seed determines a stock task's episodes"
         return Strategy(MANY_COPIES, reason, place, seeds_each_episode=True)
+
+    name = ONE_COPY_EACH
+    is_independent = (traits.is_stock or settings.independent) and not traits.is_opaque
     if origin is Origin.GIVEN:
-        return Strategy(AS_GIVEN, obstacle, Place.THIS_PROCESS, seeds_each_episode=options.independent)
-    return Strategy(ONE_COPY_EACH, obstacle, place, seeds_each_episode=is_independent)
+        name, place = AS_GIVEN, Place.THIS_PROCESS
+        is_independent = settings.independent or (is_independent and obstacles.no_second is not None)
+    # A VecEnv that is played whole resets its members itself, so they cannot be given a seed for each episode.
+    is_played_whole = traits.is_vec_env and place is Place.THIS_PROCESS and origin in (Origin.GIVEN, Origin.MADE)
+    is_in_lockstep = (is_played_whole or not traits.is_just_members) and settings.resets is None
+    return Strategy(name, why_one, place, seeds_each_episode=is_independent and not is_in_lockstep)
 
 
-def _why_not_many(origin: Origin, traits: Traits, options: PlayOptions) -> str | None:
+def _why_not_many(origin: Origin, traits: Traits, agent: Agent, settings: Settings) -> str | None:
     if traits.is_opaque:
         return "it is a VecEnv with code of its own"
-    if not (traits.is_stock or options.independent):
+    if not (traits.is_stock or settings.independent):
         return "it has code of its own, and independent=True was not passed"
-    if options.n_envs == 1:
-        return options.why_one
+    if agent.is_foreign and settings.n_envs is None and not settings.independent:
+        return "the agent's own predict may keep a state, and neither n_envs nor independent=True was passed"
+    if settings.n_envs == 1:
+        return "n_envs is 1"
     if traits.has_options:
         return "it holds options for its next reset"
     if origin is Origin.GIVEN and traits.has_workers:
         return "it has workers of its own"
     if origin in (Origin.GIVEN, Origin.MADE) and traits.is_watched:
         return "it draws or logs its episodes"
-    if origin is Origin.GIVEN and traits.has_masks and not options.independent:
+    if origin is Origin.GIVEN and traits.has_masks and not settings.independent:
         return "it has action masks"
     return None
 
 
-def _choose_place(origin: Origin, traits: Traits, options: PlayOptions) -> Place:
-    if options.subprocesses and traits.is_just_members:
+def _choose_place(origin: Origin, traits: Traits, agent: Agent, settings: Settings, obstacles: Obstacles) -> Place:
+    if settings.subprocesses and traits.is_just_members:
         return Place.A_PROCESS_EACH
     if origin is not Origin.TRAINING or (traits.is_stock and traits.is_just_members):
         return Place.THIS_PROCESS
-    return Place.A_PROCESS_EACH if traits.has_workers and traits.is_just_members else Place.ANOTHER_PROCESS
+    policy_stays = agent.predict is not None or obstacles.policy_stays  # a model's own predict needs the model
+    if traits.is_just_members and (traits.has_workers or policy_stays):
+        return Place.A_PROCESS_EACH
+    return Place.ANOTHER_PROCESS

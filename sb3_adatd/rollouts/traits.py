@@ -53,6 +53,7 @@ class Traits:
     is_watched: bool = False
     has_options: bool = False
     has_workers: bool = False
+    is_vec_env: bool = False
     is_opaque: bool = False
     seeds_slowly: bool = False
 
@@ -137,6 +138,7 @@ def _traits_of_vec_env(venv: VecEnv) -> Traits:
         is_watched=any(member.is_watched for member in members) or any(map(_is_watching, vec_layers_of(venv))),
         has_options=isinstance(base, VecEnv) and any(vars(base).get("_options", ())),
         has_workers=isinstance(base, SubprocVecEnv),
+        is_vec_env=True,
         is_opaque=is_opaque,
     )
 
