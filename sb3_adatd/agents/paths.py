@@ -11,6 +11,11 @@ from sb3_adatd.archives import member_names, read_members
 from sb3_adatd.errors import InputError, MissingFileError
 
 MODEL = "a model saved by Stable-Baselines3"
+POLICY_ONLY = (
+    "was written by torch.save, as model.policy.save does, and so holds at most a policy and no whole model. Save the "
+    "model with model.save. Or, in Python, load it with its policy class, as in MlpPolicy.load(path), and pass that "
+    "policy and an environment to evaluate."
+)
 CHECKPOINT = re.compile(r"(?P<prefix>.*)_(?P<steps>\d+)_steps")
 SETTINGS_FILES = ("config.yml", "args.yml")
 _FOR_STATISTICS = re.compile(r"vec|v?env|(vec)?norm(ali[sz](e|ed|er|ation))?|stat(s|istics)|rms|steps")
@@ -37,28 +42,39 @@ def _is_model(file: Path) -> bool:
     return file.suffix == ".zip" if names is None else "data" in names
 
 
+def is_torch_file(names: list[str] | None) -> bool:
+    """Whether a zip with these members is one that ``torch.save`` wrote, as it does for ``model.policy.save``."""
+    return names is not None and "data" not in names and any(name.endswith("/data.pkl") for name in names)
+
+
 def _models_beside(folder: Path) -> list[Path]:
     return sorted(filter(_is_model, folder.iterdir()))
 
 
-def _models_of(folder: Path) -> list[Path]:
+def _models_of(folder: Path, with_best: bool = False) -> list[Path]:
     """A run folder's final model and checkpoints, or else all the models in a folder, ordered by timestep."""
     models = _models_beside(folder)
     runs = [one.name for one in settings_folders(folder) if one != folder]
-    if runs and any(stem(one) in runs or CHECKPOINT.fullmatch(stem(one)) for one in models):
+    if runs and not with_best and any(stem(one) in runs or CHECKPOINT.fullmatch(stem(one)) for one in models):
         # The best model is a copy from some timestep, not a further point on the curve.
         models = [one for one in models if one.name != "best_model.zip"]
     return sorted(models, key=_timestep) if len(models) > 1 else models
 
 
-def models_in(folder: Path) -> list[Path]:
-    """The models in a folder and in those beneath it."""
+def models_in(folder: Path, with_best: bool = False) -> list[Path]:
+    """
+    The models in a folder and in those beneath it.
+
+    :param with_best: include the ``best_model.zip`` of an RL Zoo run that has other models
+    """
     models = []
     for parent, inner, _ in os.walk(folder):
         inner[:] = sorted(name for name in inner if name[0] != "." and not Path(parent, name, "pyvenv.cfg").exists())
-        models += _models_of(Path(parent))
+        models += _models_of(Path(parent), with_best)
     if not models:
-        raise MissingFileError(f"{folder} holds no model. Give {MODEL}, or a folder that holds one.")
+        policies = [file for file in sorted(folder.iterdir()) if file.is_file() and is_torch_file(member_names(file))]
+        cure = f"{policies[0].name} {POLICY_ONLY}" if policies else f"Give {MODEL}, or a folder that holds one."
+        raise MissingFileError(f"{folder} holds no model. {cure}")
     return models
 
 
@@ -134,10 +150,10 @@ def companions(model: Path) -> list[Path]:
     return [path for path in found if path.is_file()]
 
 
-def models_at(path: Path) -> list[Path]:
-    """All the models that a path on the command line means."""
+def models_at(path: Path, with_best: bool = False) -> list[Path]:
+    """All the models that a path means: a file, with or without its suffix, or a folder."""
     is_folder = path.is_dir() and not (path.name and path.with_name(f"{path.name}.zip").is_file())
-    return models_in(path) if is_folder else [model_file(path)]
+    return models_in(path, with_best) if is_folder else [model_file(path)]
 
 
 def read_data(content: bytes | None, path: Path) -> dict[str, Any]:

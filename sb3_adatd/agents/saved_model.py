@@ -16,9 +16,9 @@ from stable_baselines3.common.policies import BasePolicy
 
 from sb3_adatd.agents.agent import SB3_PACKAGES, lineage
 from sb3_adatd.agents.best_model_note import NOTE, Note
-from sb3_adatd.agents.paths import MODEL, read_data
+from sb3_adatd.agents.paths import MODEL, POLICY_ONLY, is_torch_file, read_data
 from sb3_adatd.agents.unpickling import Named, UntrustedError, realise, unpickle
-from sb3_adatd.archives import check_size, read_members
+from sb3_adatd.archives import check_size, member_names, read_members
 from sb3_adatd.errors import InputError
 
 _BY_POLICY = {
@@ -42,6 +42,8 @@ class SavedModel:
     def __init__(self, path: Path, trust: bool) -> None:
         self.path, self._trust = path, trust
         self._members = read_members(path, MODEL, ("data", "policy.pth", "parameter_list", NOTE, *_VARIABLES))
+        if not self._members and is_torch_file(member_names(path)):
+            raise InputError(f"{path} {POLICY_ONLY}")
         if "parameter_list" in self._members:
             raise InputError(
                 f"{path} was saved by the old Stable-Baselines, which is built on TensorFlow. Only models of "

@@ -1,5 +1,6 @@
 """The layers of an environment or a ``VecEnv``, and how to begin a whole episode through them."""
 
+import inspect
 from typing import Any
 
 import gymnasium as gym
@@ -8,10 +9,15 @@ from stable_baselines3.common.atari_wrappers import EpisodicLifeEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
+from sb3_adatd.errors import InputError
 from sb3_adatd.isolation.installed import time_limit
 
 CHECKS = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
 TIME_LIMIT: Any = time_limit()
+_TODAYS_RESET = (
+    "Write it as reset(self, *, seed=None, options=None), call super().reset(seed=seed) first, and return "
+    "(observation, info). An environment of the old gym package can be wrapped in shimmy's GymV21CompatibilityV0."
+)
 
 
 def layers_of(env: gym.Env) -> list[Any]:
@@ -48,13 +54,43 @@ def restart(env: gym.Env, arguments: dict[str, Any], monitored: bool) -> Any:
         elif monitored and outermost is None and isinstance(layer, EpisodicLifeEnv):
             layer.was_real_done = True
     if not (monitored and outermost):
-        return env.reset(**arguments)[0]
+        return _reset(env, arguments)
     under_way = outermost.rewards
-    observation = env.reset(**arguments)[0]
+    observation = _reset(env, arguments)
     if outermost.rewards is under_way:  # a wrapper went on with the game
         outermost.reset(**arguments)
         observation = env.reset()[0]
     return observation
+
+
+def check_reset_signature(env: gym.Env) -> None:
+    """Refuse an environment or a wrapper whose ``reset`` is older than Gymnasium's. Call it once a reset has failed."""
+    for layer in layers_of(env):
+        for name in ("seed", "options"):
+            try:
+                inspect.signature(layer.reset).bind_partial(**{name: None})
+            except TypeError:
+                raise InputError(
+                    f"{type(layer).__name__}.reset takes no {name}, which Gymnasium and Stable-Baselines3 pass to it. "
+                    f"{_TODAYS_RESET}"
+                ) from None
+
+
+def _reset(env: gym.Env, arguments: dict[str, Any]) -> Any:
+    try:
+        answer = env.reset(**arguments)
+    except TypeError as error:
+        if arguments or isinstance(env, gym.Wrapper):
+            try:
+                check_reset_signature(env)
+            except InputError as cause:
+                raise cause from error
+        raise
+    if not isinstance(answer, tuple | list):
+        raise InputError(
+            f"{type(env.unwrapped).__name__}.reset returned no info beside its observation. {_TODAYS_RESET}"
+        )
+    return answer[0]
 
 
 def leaner(env: Any) -> gym.Env:

@@ -20,6 +20,8 @@ _ENOUGH_EPISODES = 8
 _PATIENCE = 50_000
 _MOST_STEPS_OF_WAITING = 500_000
 _STEPS_TO_A_SLOT = 32
+#: Few episodes are longer than so many times the mean.
+_LONG_EPISODE = 3
 
 
 @dataclass
@@ -143,6 +145,34 @@ class Quota(Budget):
                 "environment a TimeLimit, raise n_steps to wait longer, or leave n_eval_episodes out."
             )
         return False
+
+
+@dataclass(kw_only=True)
+class CappedQuota(Budget):
+    """So many episodes, but never a step more than ``n_steps``. Near that limit it runs few at once, so few are cut."""
+
+    n_episodes: int
+
+    def first_in_lockstep(self, n_slots: int) -> int:
+        return min(n_slots, self.n_episodes)
+
+    def room(self, steps_under_way: int, free: int) -> int:
+        left = self.n_steps - self.spent
+        missing = self.n_episodes - self.n_finished - self.n_running
+        if left <= 0 or missing <= 0:
+            return 0
+        at_once = 1.0
+        if self.time_limit:
+            at_once = max(at_once, (left + steps_under_way) / self.time_limit)
+        if self.n_finished:
+            long_episode = _LONG_EPISODE * self.spent / self.n_finished
+            at_once = max(at_once, min(left / long_episode, _FIRST_WAVE + self.n_finished))
+        return max(0, min(free, missing, int(at_once) - self.n_running))
+
+    def is_exhausted(self, next_steps: int, oldest: int) -> bool:
+        if not self.spent and next_steps > self.n_steps:
+            raise InputError(f"n_steps is too small for one step of {next_steps} environments. Raise it.")
+        return self.spent + next_steps > self.n_steps
 
 
 class Allowance(Budget):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from sb3_adatd.agents.view import Batch
 from sb3_adatd.episodes import Episode, as_plain, finite_number
 from sb3_adatd.findings import Finding, caution
+from sb3_adatd.rollouts.info_sums import sums_of
 from sb3_adatd.rollouts.reading import Info, ObservationReader, own_entries
 from sb3_adatd.rollouts.starts import Starts
 from sb3_adatd.rollouts.trajectory_buffer import TrajectoryBuffer
@@ -24,6 +25,7 @@ class Ending(NamedTuple):
     """
     :param sums: of the steps as they were played
     :param reported: by the ``Monitor``, where its word decides, and else the sums
+    :param info_sums: of each number in the steps' ``info``
     """
 
     sums: Totals
@@ -31,6 +33,7 @@ class Ending(NamedTuple):
     terminated: bool
     info: Info
     metrics: dict[str, float]
+    info_sums: dict[str, float]
 
 
 class Records:
@@ -55,9 +58,10 @@ class Records:
     def end(
         self, number: int, sums: Totals, reported: Totals, terminated: bool, info: Info, buffer: TrajectoryBuffer
     ) -> None:
-        metrics = {name: self._measure(name, number, buffer) for name in self._metrics}
         info = as_plain(own_entries(info, self._info_keys)) if info else {}
-        self.endings[number] = Ending(sums, reported, terminated, info, metrics)
+        info_sums = sums_of(buffer.infos)
+        metrics = {name: self._measure(name, number, buffer) for name in self._metrics}
+        self.endings[number] = Ending(sums, reported, terminated, info, metrics, info_sums)
 
     def episode(self, number: int, takes_sums: bool) -> Episode:
         ending = self.endings[number]

@@ -9,9 +9,11 @@ from sb3_adatd.agents.acting import Actor, Choice, ForeignActor
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import PLAIN, Batch
+from sb3_adatd.envs.layers import check_reset_signature
 from sb3_adatd.envs.normalisers import RAW_TOTAL
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import EpisodeSlots, Experience
+from sb3_adatd.rollouts import info_sums
 from sb3_adatd.rollouts.budget import Budget
 from sb3_adatd.rollouts.episode_records import Ending, Records, Totals, reported_totals
 from sb3_adatd.rollouts.pools import Pool
@@ -19,6 +21,7 @@ from sb3_adatd.rollouts.reading import Info, ObservationReader, as_numbers, info
 from sb3_adatd.rollouts.starts import Starts
 from sb3_adatd.rollouts.step_buffer import Rows, sorted_rows
 from sb3_adatd.rollouts.trajectory_buffer import Details, TrajectoryBuffers
+from sb3_adatd.scoring.dependence import repeated_starts
 from sb3_adatd.settings import EpisodeMetrics
 
 _MOST_STEPS_AT_ONCE = 256
@@ -43,6 +46,7 @@ class Rollouts:
 
     An episode is what the outermost ``Monitor`` takes for one, and so may span several lives.
 
+    :param expected_keys: keys of ``info`` that a ranking or a gate needs. A misspelt one is refused at the first step
     :ivar used: the slots that have been run
     """
 
@@ -57,6 +61,7 @@ class Rollouts:
         seed: int,
         info_keys: Sequence[str] = (),
         episode_metrics: EpisodeMetrics | None = None,
+        expected_keys: Sequence[str] = (),
     ) -> None:
         self._agent = agent
         self._pool = pool
@@ -68,6 +73,8 @@ class Rollouts:
         self._keeps_objects = bool(episode_metrics)
         self._reader = ObservationReader(pool.observation_space, encoder.view)
         self._records = Records(self._reader, starts, info_keys, episode_metrics or {})
+        self._asked_for = {*info_keys, *expected_keys}
+        self._unchecked_keys = expected_keys
         self._buffers = TrajectoryBuffers(self._reader, pool.size)
         self._log: list[Rows] = []
         self._samples: list[Batch] = []
@@ -121,6 +128,9 @@ class Rollouts:
         rows = sorted_rows(self._log, self._n_wanted, self._encoder.view.reward_scale)
         numbers = list(self.endings)
         episodes = [self._records.episode(number, takes_sums) for number in numbers]
+        findings = self._records.findings(numbers)
+        if not self._pool.traits.is_stock:  # a stock task with few start states has no others that it could meet
+            findings += repeated_starts(episodes)
         return Experience(
             transitions=rows.transitions,
             from_start=rows.from_start,
@@ -137,7 +147,7 @@ class Rollouts:
             sample_frames=_joined(self._samples),
             agent=rows.agent,
             episode_slots=self.episode_slots,
-            findings=self._records.findings(numbers),
+            findings=findings,
         )
 
     def _oldest(self, slots: np.ndarray) -> int:
@@ -176,7 +186,12 @@ class Rollouts:
         if not slots:
             return
         arguments = [self._starts.arguments(number, slot) for number, slot in zip(numbers, slots, strict=True)]
-        observations = self._reader.batch(pool.reset(slots, arguments))
+        try:
+            observations = self._reader.batch(pool.reset(slots, arguments))
+        except TypeError:
+            if pool.resets_itself:  # a VecEnv resets its members without going through ``restart``
+                pool.run(check_reset_signature, slots)
+            raise
         self._records.begin(numbers, observations)
         chosen = np.array(slots)
         self._numbers[chosen] = numbers
@@ -212,6 +227,9 @@ class Rollouts:
             choice = self._choose(frames, states, slots, ages, self._masks(listed))
             results = self._pool.step(listed, choice.actions.copy())
             observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
+            if self._unchecked_keys:
+                info_sums.check_spelling(self._unchecked_keys, infos[0] or {})
+                self._unchecked_keys = ()
             snapshots = [info_snapshot(info, self._keeps_objects) if info else None for info in infos]
             steps.append(_Step(frames, states, choice, self._raw_rewards(slots, rewards, infos), snapshots))
             reached = self._reader.batch(observations)

@@ -1,5 +1,6 @@
 """Hold episodes step by step within a bounded memory, until the worst, the median and the best are known."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from sb3_adatd.rollouts.reading import Info, ObservationReader, own_entries
 _MOST_BYTES_UNDER_WAY = 256 * 2**20
 _MOST_BYTES_FINISHED = 64 * 2**20
 _BYTES_BESIDE_THE_OBSERVATION = 300
+#: A kept trajectory holds nothing that lies deeper in an ``info``.
+_MOST_DEPTH = 6
 
 
 class Details(NamedTuple):
@@ -37,6 +40,10 @@ class TrajectoryBuffer:
     def has_observations(self) -> bool:
         return self._observations is not None
 
+    @property
+    def infos(self) -> list[Info | None]:
+        return [info for details, column in self._details for info in details.infos[column :: details.width]]
+
     def add(self, details: Details, column: int, observations: Batch, most_steps: int) -> None:
         """:param most_steps: a longer episode gives up its observations"""
         self._details.append((details, column))
@@ -50,25 +57,25 @@ class TrajectoryBuffer:
         """Copy its own columns, so that the shared arrays can be freed."""
         actions = np.concatenate([one.actions[k :: one.width] for one, k in self._details])
         rewards = np.concatenate([one.rewards[k :: one.width] for one, k in self._details])
-        infos = [info for one, k in self._details for info in one.infos[k :: one.width]]
         if self._observations is not None:
             pieces = list(zip(self._observations, self._details, strict=True))
             keys = self._observations[0]
             self._observations = [
                 {key: np.concatenate([batch[key][k :: one.width] for batch, (one, k) in pieces]) for key in keys}
             ]
-        self._details = [(Details(1, actions, rewards, infos), 0)]
+        self._details = [(Details(1, actions, rewards, self.infos), 0)]
 
     def as_trajectory(self, reader: ObservationReader) -> Trajectory:
-        """It shares no array with the buffer."""
+        """It shares no data with the buffer, since a function of the user's may change what it is given."""
         self.detach()
         details = self._details[0][0]
         observations = None
         if self._observations is not None:
             observations = reader.for_user({key: x.copy() for key, x in self._observations[0].items()})
-        infos = [own_entries(info) if info else {} for info in details.infos]
+        infos: list[Info] = [_copy_of_data(own_entries(info)) if info else {} for info in details.infos]
+        last_observation = copy.deepcopy(self.last_observation)
         return Trajectory(
-            observations, details.actions.copy(), details.rewards.copy(), infos, last_observation=self.last_observation
+            observations, details.actions.copy(), details.rewards.copy(), infos, last_observation=last_observation
         )
 
 
@@ -136,3 +143,14 @@ class TrajectoryBuffers:
 
     def _size(self, buffer: TrajectoryBuffer) -> int:
         return buffer.n_steps * (_BYTES_BESIDE_THE_OBSERVATION + self._reader.bytes_each * buffer.has_observations)
+
+
+def _copy_of_data(value: Any, depth: int = 0) -> Any:
+    """Containers and arrays are copied. Any other object stays itself, since it may hold a whole simulator."""
+    if depth > _MOST_DEPTH:
+        return value
+    if type(value) is dict:
+        return {key: _copy_of_data(item, depth + 1) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_copy_of_data(item, depth + 1) for item in value)
+    return copy.copy(value) if isinstance(value, dict | list | set | np.ndarray) else value

@@ -1,10 +1,15 @@
 """Find episodes that are not independent: those that shared their luck, and those that replay the same data."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
+from sb3_adatd.episodes import Episode
 from sb3_adatd.experience import EpisodeSlots
+from sb3_adatd.findings import Finding, caution
 from sb3_adatd.scoring.intervals import MIN_EPISODES
 from sb3_adatd.transitions import Transitions
 
@@ -15,6 +20,9 @@ _N_PROBES = 256
 _WINDOW = 8
 #: A grid or a counter has fewer, and its states recur because they are few.
 _MANY_VALUES = 30
+#: Fewer start states than this are taken for those of a small grid or a counter, and not for rows of data.
+_FEWEST_CASES = 10
+_EPISODES_TO_A_START = 1.5
 
 
 def groups_sharing_luck(
@@ -55,6 +63,30 @@ def _chance_if_independent(rewards: np.ndarray, labels: np.ndarray) -> float:
     # All within each group are equal. Rewards that take few values, such as 0 and 1, can be so by chance.
     commonest = np.unique(rewards, return_counts=True)[1].max() / n
     return float(commonest ** (n - n_groups)) if commonest > 0.5 else 0.0
+
+
+def repeated_starts(episodes: Sequence[Episode]) -> list[Finding]:
+    """A caution if the episodes began at a few starts again and again, and the start bears on the reward."""
+    known = [episode for episode in episodes if episode.start is not None]
+    starts: dict[bytes, int] = {}
+    labels = np.array([starts.setdefault(_as_bytes(episode.start), len(starts)) for episode in known], dtype=int)
+    if len(starts) < _FEWEST_CASES or len(known) < _EPISODES_TO_A_START * len(starts):
+        return []
+    rewards = np.array([episode.reward for episode in known])
+    if np.ptp(rewards) == 0 or _chance_if_independent(rewards, labels) > _FALSE_ALARMS:
+        return []
+    message = (
+        f"The {len(known):,} episodes began at only {len(starts):,} different starts, each played again and again. If "
+        f"those are cases from a data set, such as days, the intervals hold for these {len(starts):,} alone, and are "
+        "too narrow for new ones."
+    )
+    cure = "Play each case once with resets (--resets in the command), such as [{'options': {'day': 0}}, ...]."
+    return [caution("repeated-starts", message, cure, n_starts=len(starts), n_episodes=len(known))]
+
+
+def _as_bytes(observation: Any) -> bytes:
+    parts = observation.values() if isinstance(observation, dict) else [observation]
+    return b"".join(np.asarray(part).tobytes() for part in parts)
 
 
 def is_replayed(data: Transitions, folds: np.ndarray) -> bool:

@@ -8,22 +8,35 @@ import numpy as np
 from sb3_adatd.episodes import SUCCESS, Episode, finite_number
 from sb3_adatd.experience import MOST_CUT, Experience
 from sb3_adatd.findings import Finding, caution, note
-from sb3_adatd.scoring.intervals import MIN_EPISODES, at_least, interval, share_interval, skewness
+from sb3_adatd.scoring.intervals import (
+    ENOUGH_EPISODES,
+    MIN_EPISODES,
+    at_least,
+    interval,
+    rarest_seen,
+    share_interval,
+    skewness,
+)
+from sb3_adatd.scoring.precision import FIRST_LOOK
 from sb3_adatd.scoring.samples import Measure
 from sb3_adatd.scoring.scores import Scores, ends_of
 
 _MIN_GROUPS = 3
-_FEW = 20
-# So many episodes show, 19 times in 20, a failure that comes once in 20.
-_ENOUGH = 60
 _LONG_TAIL = 0.3
 _ALIKE = 0.3
 
 
 def score_episodes(
-    experience: Experience, groups: np.ndarray | None, info_keys: Sequence[str] = (), metric_names: Sequence[str] = ()
+    experience: Experience,
+    groups: np.ndarray | None,
+    info_keys: Sequence[str] = (),
+    metric_names: Sequence[str] = (),
+    precision: float | None = None,
 ) -> Scores:
-    """:param groups: by an episode's number, a label that it shares with those that shared its luck"""
+    """
+    :param groups: by an episode's number, a label that it shares with those that shared its luck
+    :param precision: that which the user asked for, if any
+    """
     episodes, n_cut = experience.episodes, experience.n_cut
     n = len(episodes)
     groups = None if groups is None else groups[experience.numbers]
@@ -36,7 +49,7 @@ def score_episodes(
 
     if n < MIN_EPISODES:
         message = f"Too few episodes finished ({n}) to trust these numbers."
-        cure = f"About {_ENOUGH} would help: raise n_steps or n_eval_episodes."
+        cure = f"About {ENOUGH_EPISODES} would help: raise n_steps or n_eval_episodes."
         scores.findings.append(caution("few-episodes", message, cure, n_episodes=n))
     if not n or n_cut > MOST_CUT * (n + n_cut):
         keys = ["mean_reward", *ends_of("mean_reward"), "mean_reward_at_least", "mean_ep_length"]
@@ -51,7 +64,7 @@ def score_episodes(
         )
         scores.findings.append(caution("some-unfinished", message, n_finished=n, n_unfinished=n_cut))
 
-    _score_rewards(scores, rewards, experience.in_turn)
+    _score_rewards(scores, rewards, experience.in_turn, wants_precision=precision is not None)
     scores.put("mean_ep_length", lengths.values.mean())
     if has_success:
         _score_success(scores, episodes, groups)
@@ -81,7 +94,7 @@ def _omit_unfinished(scores: Scores, keys: list[str], n: int, n_cut: int, n_step
     scores.findings.append(caution("no-mean-reward", message, cure, n_finished=n, n_unfinished=n_cut))
 
 
-def _score_rewards(scores: Scores, rewards: Measure, in_turn: bool) -> None:
+def _score_rewards(scores: Scores, rewards: Measure, in_turn: bool, wants_precision: bool) -> None:
     independent = rewards.independent()
     scores.put("mean_reward", rewards.values.mean())
     if rewards.values.min() < 0 and min(rewards.values.mean(), np.median(rewards.values)) <= 0:
@@ -102,18 +115,31 @@ def _score_rewards(scores: Scores, rewards: Measure, in_turn: bool) -> None:
     scores.put_interval("mean_reward", interval(independent))
     if doubt := _doubt_about_interval(independent, in_turn):
         scores.findings.append(doubt)
+    if wants_precision:
+        scores.findings.append(_limit_of_precision(len(independent)))
+
+
+def _limit_of_precision(n: int) -> Finding:
+    message = (
+        f"A failure that is rarer than once in {rarest_seen(n):,} episodes could have been missed by these {n:,}, and "
+        "the interval on mean_reward does not allow for it."
+    )
+    if n >= FIRST_LOOK:
+        return note("unseen-failures", message, n_episodes=n, once_in=rarest_seen(n))
+    cure = f"precision needs {FIRST_LOOK} episodes to hold where failures are rare: raise n_steps."
+    return caution("unseen-failures", message, cure, n_episodes=n, once_in=rarest_seen(n))
 
 
 def _doubt_about_interval(rewards: np.ndarray, in_turn: bool) -> Finding | None:
     """Why the two-sided interval is likely to be too narrow, if it is."""
     n = len(rewards)
-    more_episodes = f"About {_ENOUGH} episodes would help."
+    more_episodes = f"About {ENOUGH_EPISODES} episodes would help."
     if np.ptp(rewards) == 0:
         message = (
             f"All {n} episodes had the same reward, so its interval has no width. An outcome that comes less "
-            f"often than once in {max(n // 3, 1)} episodes could have been missed."
+            f"often than once in {rarest_seen(n)} episodes could have been missed."
         )
-        return caution("same-rewards", message, more_episodes if n < _FEW else "", n_episodes=n)
+        return caution("same-rewards", message, more_episodes if n < ENOUGH_EPISODES else "", n_episodes=n)
 
     narrow = "The interval on mean_reward may be too narrow"
     centred = rewards - rewards.mean()
@@ -123,13 +149,12 @@ def _doubt_about_interval(rewards: np.ndarray, in_turn: bool) -> Finding | None:
         return caution("narrow-interval", f"{narrow}: each episode is like the last.", cure, correlation=correlation)
     skew = skewness(rewards)
     if skew < -_LONG_TAIL * math.sqrt(n):
-        wanted = max(math.ceil(2.5 * skew**2) * 10, _ENOUGH)  # Cochran's rule
+        wanted = max(math.ceil(2.5 * skew**2) * 10, ENOUGH_EPISODES)  # Cochran's rule
         message = f"{narrow}: a few of the {n} episodes lie far below the rest."
         return caution("narrow-interval", message, f"About {wanted:,} episodes would help.", skewness=skew)
-    if n < _FEW:
-        return caution(
-            "narrow-interval", f"{narrow}: {n} episodes can miss a rare failure.", more_episodes, n_episodes=n
-        )
+    if n < ENOUGH_EPISODES:
+        message = f"{narrow}: {n} episodes can miss a failure that is rarer than once in {rarest_seen(n)}."
+        return caution("narrow-interval", message, more_episodes, n_episodes=n)
     return None
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 MIN_EPISODES = 10
+#: Fewer episodes than this are too few to show, 19 times in 20, a failure that comes once in 20.
+ENOUGH_EPISODES = 60
 MIN_RUNS = 3
 _N_DRAWS, _MOST_DRAWN = 2000, 200
 
@@ -27,6 +29,11 @@ def interval(samples: np.ndarray, extra_variance: float = 0.0, alpha: float = 0.
     skew = float(np.mean(((samples - mean) / error) ** 3)) / n**2
     shift = np.clip(skew * (2 * t**2 + 1) / 6, -t / 2, t / 2)
     return mean + error * float(shift - t), mean + error * float(shift + t)
+
+
+def rarest_seen(n_episodes: int) -> int:
+    """The k at which a failure that comes once in k episodes shows among so many, 19 times in 20."""
+    return max(int(1 / (1 - 0.05 ** (1 / n_episodes))), 1)
 
 
 def interval_over_runs(scores: np.ndarray, is_share: bool) -> tuple[float, float]:

@@ -6,12 +6,11 @@ import numpy as np
 
 from sb3_adatd.scoring.intervals import interval
 
-FIRST_LOOK = 30
+#: So many episodes show, 97 times in 100, a failure that comes once in 50.
+FIRST_LOOK = 180
 _MOST_GROWTH = 1.5
 #: Until so many episodes differ from the commonest reward, a rare outcome may have been missed or undercounted.
 _FEWEST_DIFFERENT = 3
-#: So many episodes show, 97 times in 100, a failure that comes once in 20.
-_ENOUGH_FOR_FAILURES = 70
 
 
 def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
@@ -29,11 +28,7 @@ def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
         return most
     standardised = (rewards - rewards.mean()) / rewards.std()
     margin = 1 + 2 * math.sqrt(max(np.mean(standardised**4) - 1, 2.0) / n)
-    for_the_spread = n * margin * (half_width(rewards) / precision) ** 2
-    # A failure that n episodes have not shown may still come 3 times in n, and cost a whole episode's reward.
-    # That may take up half of the precision.
-    for_unseen_failures = min(3 * np.abs(rewards).max() / (precision / 2), _ENOUGH_FOR_FAILURES)
-    needed = math.ceil(max(for_the_spread, for_unseen_failures))
+    needed = math.ceil(n * margin * (half_width(rewards) / precision) ** 2)
     return n if needed <= n else min(max(needed, math.ceil(1.05 * n)), most)
 
 

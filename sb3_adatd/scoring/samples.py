@@ -1,8 +1,12 @@
 """The numbers behind the metrics, which comparisons and figures are made from."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
+
+#: An ``info`` can hold dozens of numbers, and their sums would bury a report or a log.
+_MOST_SUMS_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +41,21 @@ class Samples:
     measures: dict[str, Measure] = field(default_factory=dict)
     numbers: np.ndarray | None = None
     figures: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def hidden_sums(measured: Collection[str], omitted: Collection[str] = ()) -> set[str]:
+    """
+    The keys of ``sum/`` metrics, and of their intervals, that are neither printed nor logged.
+
+    Shown are those of ``info_keywords``, and the first few others that could be measured.
+
+    :param measured: the keys of ``Samples.measures``
+    :param omitted: those of ``Evaluation.omitted``
+    """
+    known = {*measured, *omitted}
+    sums = [key for key in (*measured, *omitted) if key.startswith("sum/")]
+    asked_for = [key for key in sums if key.replace("sum/", "info/", 1) in known]
+    others = [key for key in sums if key in measured and key not in asked_for]
+    shown = [*asked_for, *others[:_MOST_SUMS_SHOWN]]
+    ends = ("", "_low", "_high")
+    return {key + end for key in sums for end in ends} - {key + end for key in shown for end in ends}

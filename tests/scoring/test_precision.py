@@ -41,6 +41,12 @@ def test_equal_rewards_never_suffice(reward):
     assert len(played(np.full(1000, float(reward)), precision=10)) == 1000
 
 
-def test_rewards_that_are_nearly_equal_leave_time_for_a_failure_to_show():
-    steady = np.random.default_rng(0).normal(3000, 50, 1000)
-    assert 60 <= len(played(steady, precision=100)) <= 80
+@pytest.mark.parametrize(
+    ("usual", "failure", "precision"), [(100, 0, 3), (100, 0, 30), (3000, 500, 40), (-100, -1000, 20), (0, 100, 2)]
+)
+def test_the_interval_holds_where_one_episode_in_fifty_fails(usual, failure, precision):
+    rng = np.random.default_rng(0)
+    streams = np.where(rng.random((400, 2000)) < 0.02, failure, usual) + rng.normal(0, 3, (400, 2000))
+    mean = 0.98 * usual + 0.02 * failure
+    intervals = [interval(played(stream, precision)) for stream in streams]
+    assert np.mean([low <= mean <= high for low, high in intervals]) >= 0.9
