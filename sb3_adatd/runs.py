@@ -1,6 +1,9 @@
 """How an evaluation was run."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+Proof = Literal["proved", "open", "unproved"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +21,9 @@ class Run:
     :param source: ``"rollouts"`` or ``"training"``
     :param way: how the environment was run: ``"many copies"``, ``"one copy each"`` or ``"as given"``
     :param way_reason: why
+    :param copy_proof: where a copy of your own environment was played: ``"proved"`` if a copy repeated the steps that
+        training took, ``"open"`` if it differed only by chance that cannot be copied, and ``"unproved"`` if there were
+        no steps to compare with
     :param n_envs: how many environments ran
     :param paired: whether the seed or ``resets`` determined each episode, so that two agents met the same luck
     :param resets: a checksum of the ``resets`` that were played, if any were
@@ -39,6 +45,7 @@ class Run:
     source: str
     way: str | None = None
     way_reason: str | None = None
+    copy_proof: str | None = None
     n_envs: int | None = None
     paired: bool = False
     resets: str | None = None

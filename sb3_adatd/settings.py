@@ -8,6 +8,7 @@ from typing import Any
 
 from sb3_adatd.episodes import Reset, Trajectory
 from sb3_adatd.errors import InputError, as_count, check_number
+from sb3_adatd.runs import Proof
 
 EpisodeMetrics = Mapping[str, Callable[[Trajectory], Any]]
 #: Takes an argument's name and its value. It returns the value to use, or raises an ``InputError``.
@@ -26,6 +27,8 @@ class Settings:
     :param is_seed_users: the seed was passed, and so may seed the user's own environment
     :param plays_other_mode: play a few episodes that sample if the others do not, and the other way round
     :param refit: also fit a critic on all the data, which improves ``predict`` and changes no metric
+    :param imports_code: a copy's process imports the user's modules, since they could not be sent to it
+    :param copy_proof: what a replay of training's steps has shown of the copies of its environment
     :param timeout: the seconds after which a silent evaluation process is taken to hang
     """
 
@@ -51,6 +54,8 @@ class Settings:
     is_seed_users: bool = True
     plays_other_mode: bool = True
     refit: bool = True
+    imports_code: bool = False
+    copy_proof: Proof = "unproved"
     timeout: float = LEAST_TIMEOUT
 
 

@@ -9,7 +9,8 @@ import pytest
 from stable_baselines3 import PPO
 
 import sb3_adatd
-from sb3_adatd.reports.tensorboard import summary_of
+from sb3_adatd.reports.charts import Charts
+from sb3_adatd.reports.tensorboard import summary_of, summary_of_figures
 from scripts.make_reference import PAGE, reference
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +59,10 @@ def test_the_reference_lists_exactly_the_keys_that_are_logged():
     measures = {"info_keywords": ["key"], "episode_metrics": {"key": lambda episode: len(episode.rewards)}}
     result = sb3_adatd.evaluate(model, critic="tile", n_eval_episodes=12, seed=0, video=True, **measures)
     logged, settings = text(PAGE).split("## Metrics")[1].replace("<key>", "key").split("## Settings")
-    tags = {value.tag for value in summary_of(result, True).value} - {"custom_scalars__config__"}
+    tags = {
+        value.tag
+        for value in [*summary_of(result, "adatd", Charts()).value, *summary_of_figures(result, "adatd").value]
+    } - {"custom_scalars__config__"}
     assert {f"adatd/{key}" for key in re.findall(r"^\| `(.*?)`", logged, re.MULTILINE)} == tags
     assert set(re.findall(r"^\| `(.*?)`", settings, re.MULTILINE)) == set(result.settings)
 

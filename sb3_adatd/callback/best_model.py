@@ -21,7 +21,7 @@ from sb3_adatd.callback.user_warnings import warn
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.envs.normalisers import Statistics
 from sb3_adatd.errors import InputError
-from sb3_adatd.reports.evaluation import Evaluation
+from sb3_adatd.results.result import Result
 from sb3_adatd.rollouts.opening import normalisers_of
 from sb3_adatd.tasks import Task
 
@@ -38,7 +38,7 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, model: BaseAlgorithm, agent: Agent) -> "Snapshot":
-        content = _Kept()
+        content = _UnclosedBuffer()
         model.save(content)
         normalizer = model.get_vec_normalize_env()
         statistics = None if normalizer is None else pickle.dumps(normalizer)
@@ -51,16 +51,19 @@ class BestModel:
 
     Two files cannot be replaced in one step, so the zip holds the statistics too, and ``load_agent`` reads those.
     The score to beat is always read from the zip, which another run may have written meanwhile.
+
+    :ivar is_of_training: the scores come from training's own episodes, since no copy could be played
     """
 
     def __init__(self, folder: str | os.PathLike[str], criterion: Criterion) -> None:
         self.folder = folder
         self._path = Path(folder).expanduser() / "best_model.zip"
         self._statistics = self._path.with_name("best_model_vecnormalize.pkl")
+        self.is_of_training = False
         self._criterion = criterion
         self._id = uuid.uuid4().hex
         self._is_resumed = False
-        self._waived: tuple[str | None, float] | None = None
+        self._ignored: tuple[str | None, float] | None = None
         self._unbeaten: float | None = None
 
     def begin(self, task: Task | None, is_resumed: bool) -> None:
@@ -69,34 +72,35 @@ class BestModel:
         self._is_resumed = is_resumed
         self._unbeaten = None
         note = self._note()
-        if task and note and not is_resumed and note.writer != self._id and self._is_bar(note, task):
+        if task and note and not is_resumed and note.writer != self._id and self._is_comparable(note, task):
             warn(
                 f"{self._path} is from an earlier run, and will be replaced only by a model that beats its "
                 f"{note.score:.4g}. For a new experiment, use a new best_model_save_path."
             )
 
-    def waive(self) -> None:
+    def ignore_present_score(self) -> None:
         """The model that is there now is no longer one to beat."""
         note = self._note()
-        self._waived = None if note is None else (note.writer, note.score)
+        self._ignored = None if note is None else (note.writer, note.score)
 
-    def is_beaten_by(self, result: Evaluation) -> bool:
+    def is_beaten_by(self, result: Result) -> bool:
         note = self._note()
-        if note is None or not self._is_bar(note, result.task):
+        if note is None or not self._is_comparable(note, result.task):
             return True
         is_beaten = self._criterion.is_better(result.metrics[self._criterion.key], note.score)
         if not is_beaten and note.writer != self._id:
             self._unbeaten = note.score
         return is_beaten
 
-    def offer(self, snapshot: Snapshot, result: Evaluation) -> bool:
+    def offer(self, snapshot: Snapshot, result: Result) -> bool:
         """Write it if it beats the file, and return whether it did."""
         prepare_folder(self._path.parent)
         with self._locked():
             if not self.is_beaten_by(result):
                 return False
             note = self._note()
-            is_known_to_be_worse = note is not None and (note.writer == self._id or self._is_bar(note, result.task))
+            is_ours = note is not None and (note.writer, note.by) == (self._id, self._measure)
+            is_known_to_be_worse = is_ours or (note is not None and self._is_comparable(note, result.task))
             if self._path.exists() and not is_known_to_be_worse:
                 self._set_aside()
             self._write(self._with_note(snapshot, result), snapshot.statistics)
@@ -106,6 +110,10 @@ class BestModel:
     def explain_if_unbeaten(self) -> None:
         if self._unbeaten is not None:
             warn(f"{self._path} was kept: another run scored {self._unbeaten:.4g}, and this one no better.")
+
+    @property
+    def _measure(self) -> str:
+        return f"{self._criterion} of training's episodes" if self.is_of_training else str(self._criterion)
 
     def _locked(self) -> contextlib.AbstractContextManager[object]:
         """The lock is a file that exists only meanwhile, which works on a network drive too."""
@@ -122,18 +130,18 @@ class BestModel:
         except (InputError, OSError):
             return None
 
-    def _is_bar(self, note: Note, task: Task) -> bool:
-        """A score by another measure, or from another environment, is none."""
-        if (note.writer, note.score) == self._waived or note.by != str(self._criterion):
+    def _is_comparable(self, note: Note, task: Task) -> bool:
+        """Whether the file's score must be beaten. One by another measure, or from another environment, need not."""
+        if (note.writer, note.score) == self._ignored or note.by != self._measure:
             return False
         if note.writer == self._id:
             return True
         return note.env == task.env and (self._is_resumed or note.task is None or note.task.is_same(task))
 
-    def _with_note(self, snapshot: Snapshot, result: Evaluation) -> bytes:
+    def _with_note(self, snapshot: Snapshot, result: Result) -> bytes:
         note = Note(
             score=result.metrics[self._criterion.key],
-            by=str(self._criterion),
+            by=self._measure,
             mean_reward=result.metrics.get("mean_reward"),
             env=result.task.env,
             task=result.task,
@@ -166,6 +174,6 @@ class BestModel:
                 file.write(path.read_bytes())
 
 
-class _Kept(io.BytesIO):
+class _UnclosedBuffer(io.BytesIO):
     def close(self) -> None:
         """Some versions of SB3 close the file that they save to."""

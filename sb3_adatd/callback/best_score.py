@@ -1,87 +1,95 @@
-"""How the run has done so far: its last and best scores, and what only the whole curve can show."""
+"""The best score of a run so far, and the model that earned it."""
 
-import dataclasses
 import math
+import os
+from collections.abc import Callable
 
-import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
-
+from sb3_adatd.callback.best_model import BestModel, Snapshot
 from sb3_adatd.criteria import Criterion
-from sb3_adatd.diagnosis.progress import RewardPoint, reward_collapsed
-from sb3_adatd.findings import Finding
-from sb3_adatd.reports.evaluation import Evaluation
+from sb3_adatd.errors import InputError
+from sb3_adatd.results.result import Result
+from sb3_adatd.settings import Settings
 from sb3_adatd.tasks import Task
 
-_DETERMINISTIC_IS_WORSE = "deterministic-is-worse"
 
-
-class Standing:
+class BestScore:
     """
-    :ivar best_score: by the criterion; ``None`` before the first
-    :ivar has_waited_in_vain: an evaluation has found no mean reward, so the next will not wait for long episodes
-    :ivar users_bar: a score that the user has set as the one to beat
+    :ivar mean_reward: the highest, whatever the criterion is
+    :ivar file: where the best model is saved, if it is
     """
 
-    def __init__(self, criterion: Criterion) -> None:
-        self.criterion = criterion
-        self.best_mean_reward = -math.inf
-        self.best_score: float | None = None
-        self.users_bar: float | None = None
-        self.has_waited_in_vain = False
-        self._points: list[RewardPoint] = []
-        self._curve_of: tuple[int, int, str] | None = None
+    def __init__(self, best_by: str, settings: Settings) -> None:
+        self.criterion = _checked_criterion(best_by, settings)
+        self.mean_reward = -math.inf
+        self.file: BestModel | None = None
+        self._score: float | None = None
+        self._users_minimum: float | None = None
+        self._ignores_next_file = False
+        self._has_fallen_back = False
 
-    def begin(self, model: BaseAlgorithm, task: Task | None) -> None:
-        """Another model or another task has a curve of its own."""
-        curve_of = id(model), id(model.get_env()), str(task)
-        if curve_of != self._curve_of:
-            self._points = []
-        self._curve_of = curve_of
+    def begin(self, folder: str | os.PathLike[str] | None, task: Task | None, is_resumed: bool) -> None:
+        if folder is None:
+            self.file = None
+            return
+        if self.file is None or self.file.folder != folder:
+            self.file = BestModel(folder, self.criterion)
+        if self._ignores_next_file:
+            self._ignores_next_file = False
+            self.file.ignore_present_score()
+        self.file.begin(task, is_resumed)
 
-    def is_new_best(self, result: Evaluation) -> bool:
-        score = result.metrics.get(self.criterion.key)
-        return score is not None and (self.best_score is None or self.criterion.is_better(score, self.best_score))
+    def add(self, result: Result) -> bool:
+        """Return whether it is a new best."""
+        self.mean_reward = max(self.mean_reward, result.metrics.get("mean_reward", -math.inf))
+        is_new_best = self._beats(result, self._score)
+        if is_new_best:
+            self._score = result.metrics[self.criterion.key]
+        return is_new_best
 
-    def add(self, result: Evaluation) -> None:
-        if self.is_new_best(result):
-            self.best_score = result.metrics[self.criterion.key]
-        self.has_waited_in_vain = "mean_reward" not in result.metrics
-        if "mean_reward" in result.metrics:
-            self.best_mean_reward = max(self.best_mean_reward, result.metrics["mean_reward"])
-            self._points.append(_point(result))
+    def save_if_best(self, result: Result, snapshot: Callable[[], Snapshot]) -> bool:
+        """
+        Return whether it was saved. Any thread may call this.
 
-    def set_best_mean_reward(self, value: float) -> bool:
+        The score to beat is the one in the file and not ours: a write may have failed, or another run may have written.
+        """
+        if self.file is None or not self._beats(result, self._users_minimum):
+            return False
+        return self.file.is_beaten_by(result) and self.file.offer(snapshot(), result)
+
+    def set_mean_reward(self, value: float) -> bool:
         """Return whether that lowers it. A new stage then begins, in which earlier scores do not count."""
-        is_lowered = value < self.best_mean_reward or value == -math.inf
-        self.best_mean_reward = value
+        is_lowered = value < self.mean_reward or value == -math.inf
+        self.mean_reward = value
         if is_lowered:
-            self.best_score = self.users_bar = None
-            self._points = []
+            self._score = self._users_minimum = None
+            self._ignores_next_file = self.file is None
+            if self.file is not None:
+                self.file.ignore_present_score()
         if self.criterion == Criterion("mean_reward") and value > -math.inf:
-            self.best_score = self.users_bar = value
+            self._score = self._users_minimum = value
         return is_lowered
 
-    def collapse(self, result: Evaluation, diagnose: bool) -> list[Finding]:
-        if not diagnose or "mean_reward" not in result.metrics:
-            return []
-        finding = reward_collapsed(self._points, _point(result))
-        # The curve may point to a short discount that the last evaluation has already named.
-        if finding is None or finding.code in [known.code for known in result.findings]:
-            return []
-        return [finding]
+    def note_source(self, has_fallen_back: bool) -> None:
+        """A score from training's own episodes is never held against one from a copy."""
+        if has_fallen_back != self._has_fallen_back:
+            self._has_fallen_back = has_fallen_back
+            self._score = self._users_minimum
+            self.mean_reward = -math.inf if self._score is None else self._score
+        if self.file is not None:
+            self.file.is_of_training = has_fallen_back
+
+    def _beats(self, result: Result, other: float | None) -> bool:
+        score = result.metrics.get(self.criterion.key)
+        return score is not None and (other is None or self.criterion.is_better(score, other))
 
 
-def about_best_model(result: Evaluation) -> list[Finding]:
-    """People deploy a best model with ``deterministic=True``."""
-    opening = f"This concerns best_model.zip, from timestep {result.run.num_timesteps:,}."
-    return [
-        dataclasses.replace(finding, message=f"{opening} {finding.message}")
-        for finding in result.findings
-        if finding.code == _DETERMINISTIC_IS_WORSE
-    ]
-
-
-def _point(result: Evaluation) -> RewardPoint:
-    rewards = np.array([episode.reward for episode in result.episodes])
-    value = result.metrics.get("value") if "agent_value" in result.metrics else None  # then it has the agent's γ
-    return RewardPoint(result.run.num_timesteps, rewards, value)
+def _checked_criterion(best_by: str, settings: Settings) -> Criterion:
+    criterion = Criterion.parse(best_by, "best_by")
+    kind, _, name = criterion.key.partition("/")
+    if kind == "info" and name not in settings.info_keywords:
+        raise InputError(f"best_by={best_by!r} needs {name!r} in info_keywords.")
+    if kind == "episode" and name not in settings.episode_metrics:
+        raise InputError(f"best_by={best_by!r} needs {name!r} in episode_metrics.")
+    if kind == "value" and settings.critic is None:
+        raise InputError(f"best_by={best_by!r} needs a critic.")
+    return criterion

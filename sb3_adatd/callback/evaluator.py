@@ -1,27 +1,38 @@
-"""``PolicyEvaluator``: evaluation while an agent trains."""
+"""
+``PolicyEvaluator``: evaluation while an agent trains.
 
-import contextlib
+Each evaluation takes one path: ``_plan``, ``Submitter.submit``, ``_record`` and ``_publish``. In the foreground its
+future is done as soon as it is submitted. However training ends, ``_finish`` is called once.
+"""
+
 import dataclasses
+import functools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any, Literal, NamedTuple
 
 from stable_baselines3.common import callbacks
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from sb3_adatd.agents.agent import as_agent
-from sb3_adatd.callback.best_score import Standing
-from sb3_adatd.callback.outputs import Keeper, Outputs, checked_criterion, claim_prefix
-from sb3_adatd.callback.runners import Background, Foreground, Job
-from sb3_adatd.callback.schedule import EveryFewCalls, Schedule, Span, WithinShare
-from sb3_adatd.callback.sources import ExperienceSource, FreshEpisodes, TrainingSteps
+from sb3_adatd.callback.best_model import Snapshot
+from sb3_adatd.callback.best_score import BestScore
+from sb3_adatd.callback.episode_source import EpisodeSource, check_source
+from sb3_adatd.callback.interruptions import LearnCall, finish_interrupted_runs
+from sb3_adatd.callback.outputs import Outputs, claim_prefix, guarded
+from sb3_adatd.callback.problems import ProblemTracker
+from sb3_adatd.callback.schedule import Outlook, Schedule, Span, WithinShare
+from sb3_adatd.callback.submission import Plan, Submitter
 from sb3_adatd.callback.timing import Timing
-from sb3_adatd.callback.user_warnings import Notices, warn
+from sb3_adatd.callback.user_warnings import UserWarnings, warn
 from sb3_adatd.episodes import Trajectory
 from sb3_adatd.errors import InputError, as_count, check_number
 from sb3_adatd.evaluation import run_evaluation
+from sb3_adatd.findings import Finding, caution
 from sb3_adatd.isolation.process import close_spare_processes
 from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.results.history import DEFAULT_PREFIX
@@ -31,6 +42,11 @@ from sb3_adatd.settings import Settings, checked_settings
 
 _READ_REWARDS = (callbacks.StopTrainingOnNoModelImprovement, callbacks.StopTrainingOnRewardThreshold)
 _DEFAULT_STEPS = 10_000
+
+
+class _Submitted(NamedTuple):
+    plan: Plan
+    future: Future[Evaluation]
 
 
 class PolicyEvaluator(EventCallback):
@@ -45,7 +61,7 @@ class PolicyEvaluator(EventCallback):
     :param critic: the critic to fit, as in ``evaluate``
     :param eval_freq: evaluate every so many calls of the callback, whatever it costs. One call is one step of all the
         training environments. ``None`` spreads about ten evaluations over the run, and more over a very long one.
-        The final policy is evaluated either way
+        The final policy is evaluated either way. 0 switches all evaluations off
     :param n_steps: the budget of environment steps for each evaluation. ``None`` means 10,000: fewer to keep to
         ``max_overhead``, or more where that is needed to finish an episode
     :param gamma: the discount; ``None`` takes the model's
@@ -84,6 +100,9 @@ class PolicyEvaluator(EventCallback):
         stage saves its own best model
     """
 
+    #: An environment that holds the evaluator, as to read its rewards, is copied without these.
+    _not_copied = ("_source", "_submitter", "_submitted", "_turn", "_learn_call")
+
     def __init__(
         self,
         eval_env: Any = None,
@@ -119,7 +138,7 @@ class PolicyEvaluator(EventCallback):
     ) -> None:
         settings = checked_settings(locals(), _DEFAULT_STEPS)
         check_critic(settings)
-        self._source = _source_named(source, eval_env, settings)
+        check_source(source, eval_env, settings)
         if render:
             raise InputError("To watch the episodes, pass an eval_env made with render_mode='human', not render=True.")
         for child in filter(None, (callback_after_eval, callback_on_new_best)):
@@ -132,7 +151,7 @@ class PolicyEvaluator(EventCallback):
 
         super().__init__(callback_after_eval, verbose)
         self.eval_env = eval_env
-        self.eval_freq = None if eval_freq is None else as_count("eval_freq", eval_freq)
+        self.eval_freq = None if eval_freq is None else as_count("eval_freq", eval_freq, 0)
         self.source = source
         self.log_path = log_path
         self.best_model_save_path = best_model_save_path
@@ -141,47 +160,63 @@ class PolicyEvaluator(EventCallback):
         self.background = background
         self.prefix = prefix.strip("/ ")
         self.last_evaluation: Evaluation | None = None
-        self.last_mean_reward = -math.inf
         if callback_on_new_best is not None:
             callback_on_new_best.parent = self
 
         self._settings = settings
         self._timing = Timing()
-        self._standing = Standing(checked_criterion(best_by, settings))
-        self._outputs = Outputs(self._standing, self._timing)
-        self._notices = Notices()
-        self._runner = Foreground(self._source, self._timing)
-        self._is_ready = False
+        self._source = EpisodeSource(source == "training", self._timing)
+        self._best = BestScore(best_by, settings)
+        self._problems = ProblemTracker()
+        self._outputs = Outputs(self._timing)
+        self._warnings = UserWarnings()
+        self._last_mean_reward = -math.inf
+        self._submitted: _Submitted | None = None
+        self._turn: threading.Lock | None = None
+        self._learn_call: LearnCall | None = None
+        self._is_running = False
         self._is_stopping = False
+        self._is_left_to_the_final = False
+
+    @property
+    def last_mean_reward(self) -> float:
+        if self._is_left_to_the_final:  # but a subclass that prunes trials reads it now
+            self._is_left_to_the_final = False
+            self._measure_reward()
+        return self._last_mean_reward
+
+    @last_mean_reward.setter
+    def last_mean_reward(self, value: float) -> None:
+        self._last_mean_reward = value
 
     @property
     def best_mean_reward(self) -> float:
-        return self._standing.best_mean_reward
+        return self._best.mean_reward
 
     @best_mean_reward.setter
     def best_mean_reward(self, value: float) -> None:
-        self._take_result()  # one that is still away belongs to the stage that has ended
-        if self._standing.set_best_mean_reward(value):
-            self._outputs.waive_best_model()
+        self._publish()  # an evaluation that is still under way belongs to the stage that has ended
+        if self._best.set_mean_reward(value):
+            self._problems.begin_stage()
+
+    # SB3's hooks
 
     def _init_callback(self) -> None:
-        self._is_ready = self._is_stopping = False
-        self._runner.cancel()  # what a run that an error ended has left
+        finish_interrupted_runs()
+        self._finish(is_interrupted=True)
+        model = self.model
         self._timing.resume()
-        if not self._settings.is_seed_users and self.model.seed is not None:
-            self._settings = dataclasses.replace(self._settings, seed=abs(int(self.model.seed)))
+        if not self._settings.is_seed_users and model.seed is not None:
+            self._settings = dataclasses.replace(self._settings, seed=abs(int(model.seed)))
         if self.callback_on_new_best is not None:
-            self.callback_on_new_best.init_callback(self.model)
-        self._start = self._evaluated_at = self.model.num_timesteps
+            self.callback_on_new_best.init_callback(model)
+        self._turn = self._turn or threading.Lock()  # not made earlier, so that an unused evaluator can be copied
+        self._submitter = Submitter(self._source, self._timing, self._turn)
         with self._timing.charged():
-            self._runner = (Background if self.background else Foreground)(self._source, self._timing)
-            self._source.begin(self.model, self.eval_env, self._patient_settings())
-            task = None if self._source.traits is None else self._source.traits.task
-            self._outputs.begin(self.model, task, self.log_path, self.best_model_save_path)
-        self._standing.begin(self.model, task)
-        self._outputs.prefix = self.prefix
-        self._schedule = self._new_schedule()
-        self._is_ready = True
+            self._source.begin(model, self.eval_env, self._current_settings(), self._turn)
+            is_resumed = bool(model.num_timesteps or vars(model).get("_n_updates"))
+            self._best.begin(self.best_model_save_path, self._source.task, is_resumed)
+        self._begin_run()
 
     def _on_training_start(self) -> None:
         if self.parent is not None:  # which calls it when it likes, and never tells it that training has ended
@@ -189,180 +224,254 @@ class PolicyEvaluator(EventCallback):
                 raise InputError("source='training' must hear every step. Pass it to learn(), not to another callback.")
             if self.background:
                 warn("PolicyEvaluator evaluates in this process, not in the background: its parent would not wait.")
-            self._runner = Foreground(self._source, self._timing)
-            self._schedule = self._new_schedule()
-        self.prefix = self._outputs.prefix = claim_prefix(self.prefix, self.locals)
+        elif self.background:
+            self._submitter.use_background(self._settings)
+        self.prefix = claim_prefix(self.prefix, self.locals)
+        self._begin_run()
+        self._learn_call = LearnCall(functools.partial(self._finish, is_interrupted=True))
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        """SB3 calls this right after a step, before any callback can have changed what the step gave."""
+        if self._is_running:
+            self._source.hear(self.locals, self._outlook)
         for child in self._children():
             child.update_locals(locals_)
 
     def _on_step(self) -> bool:
         self._timing.tick()
-        self._source.hear(self.locals)
+        self._is_left_to_the_final = False
         # A child can stop training, and the seed alone must decide when. So it hears only at the points that are due.
-        if self._runner.has_result and not self._children():
-            self._take_result()
-        puts_off = self._runner.is_busy and not self._is_exact()
-        if not puts_off and self._schedule.is_due(self.num_timesteps, self.n_calls):
-            self._take_result()
-            if self._is_last_step():
-                self._glance()
+        if self._submitted is not None and self._submitted.future.done() and not self._children():
+            self._publish()
+        if self._is_due():
+            self._publish()
+            if self.num_timesteps >= self._last_timestep and self.parent is None:
+                self._is_left_to_the_final = True
             elif not self._is_stopping:
                 self._evaluate(is_final=False)
         is_stopping, self._is_stopping = self._is_stopping, False
         return not is_stopping
 
     def _on_training_end(self) -> None:
-        if not self._is_ready:  # a caller's clean-up must not hide the mistake that stopped the set-up
-            return
-        self._take_result()
-        if self.num_timesteps != self._evaluated_at or self.last_evaluation is None:
-            self._evaluate(is_final=True)
-        self._timing.end_learn(self.num_timesteps - self._start)
-        close_spare_processes()
-        self._outputs.end()
-        if self.last_evaluation is not None:
-            self._notices.tell_problems(self.last_evaluation.findings, were_printed=bool(self.verbose))
-        self._notices.tell_problems(self._outputs.best_model_findings)
-        for child in self._children():
-            child.on_training_end()
+        self._finish(is_interrupted=False)
 
-    def _children(self) -> list[BaseCallback]:
-        return [child for child in (self.callback, self.callback_on_new_best) if child is not None]
+    # When to evaluate
 
-    def _is_exact(self) -> bool:
-        """Whether the clock must have no say in when it evaluates."""
-        return bool(self.eval_freq or self._children() or self.max_overhead is None)
-
-    def _new_schedule(self) -> Schedule:
-        settings, traits = self._settings, self._source.traits
+    def _begin_run(self) -> None:
+        """It is called again once the prefix and the parent are known, which some parents never make known."""
+        model, settings, traits = self.model, self._settings, self._source.traits
+        self._start = self._evaluated_at = model.num_timesteps
+        rollout = model.n_steps * model.n_envs if isinstance(model, OnPolicyAlgorithm) else 1
+        self._last_timestep = self._start + math.ceil((model._total_timesteps - self._start) / rollout) * rollout
         is_default = settings.waits_for_episodes and settings.n_eval_episodes is None and self.source == "rollouts"
         span = Span(
             start=self._start,
-            total=self.model._total_timesteps,
+            total=model._total_timesteps,
             n_steps=settings.n_steps,
             may_shorten=is_default and self.max_overhead is not None,
             time_limit=traits.time_limit if traits else None,
         )
-        if self.eval_freq or self.parent is not None:
-            return EveryFewCalls(span, self._timing, lambda: int(self.eval_freq or 1))
-        if self.max_overhead is None or self._is_exact() or self.background:
-            return Schedule(span, self._timing)
-        return WithinShare(span, self._timing, self.max_overhead)
+        if self.max_overhead is None or self._has_fixed_points() or self.background:
+            self._schedule = Schedule(span, self._timing)
+        else:
+            self._schedule = WithinShare(span, self._timing, self.max_overhead)
+        self._outputs.begin(model, self.log_path, self.prefix)
+        self._is_running, self._is_stopping = True, False
 
-    def _is_last_step(self) -> bool:
-        """Whether the final evaluation follows at once, and would log a second point at this timestep."""
-        model = self.model
-        rollout = model.n_steps * model.n_envs if isinstance(model, OnPolicyAlgorithm) else 1
-        is_over = self.num_timesteps >= model._total_timesteps
-        return self.parent is None and is_over and (self.num_timesteps - self._start) % rollout == 0
+    def _has_fixed_points(self) -> bool:
+        """True if evaluations happen at fixed timesteps, whatever the clock says."""
+        has_relatives = self.parent is not None or bool(self._children())
+        return self.eval_freq is not None or self.max_overhead is None or has_relatives
 
-    def _patient_settings(self) -> Settings:
-        waits = self._settings.waits_for_episodes and not self._standing.has_waited_in_vain
-        return dataclasses.replace(self._settings, timeout=self._timing.timeout, waits_for_episodes=waits)
+    def _is_due(self) -> bool:
+        if self.eval_freq is not None:
+            return self.eval_freq > 0 and self.n_calls % int(self.eval_freq) == 0
+        if self.parent is not None:
+            return True
+        if self.num_timesteps < self._schedule.next_point:
+            return False
+        would_wait = self._submitted is not None or self._source.is_busy
+        if would_wait and not self._has_fixed_points():
+            return False
+        return self._schedule.is_due(self.num_timesteps)
 
-    def _glance(self) -> None:
-        """Measure the reward for a subclass that reads it now, as one that prunes trials does. Nothing is logged."""
-        if self._source.is_empty:
-            return
-        settings = dataclasses.replace(
-            self._patient_settings(), critic=None, diagnose=False, plays_other_mode=False, video=False
-        )
-        with self._forgiving(self.num_timesteps), self._timing.charged():
-            subject = self._source.subject(self.eval_env, is_a_glance=True)
-            result = run_evaluation(as_agent(self.model, is_learning=True), subject, settings)
-            self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)
+    def _outlook(self) -> Outlook:
+        """It is asked after a step and before ``_on_step``, so 0 means that an evaluation follows at once."""
+        timesteps, n_envs = self.model.num_timesteps, self.model.n_envs
+        until_end = (self._last_timestep - timesteps) // n_envs
+        if self.parent is not None:  # which may call at any time, so each proof follows the last evaluation
+            return Outlook(until_due=2, until_needed=until_end)
+        if self.eval_freq is not None and self.eval_freq > 0:
+            until_due = min(-(self.n_calls + 1) % int(self.eval_freq), until_end)
+        else:
+            until_due = math.ceil(min((self._schedule.next_point - timesteps) / n_envs, until_end))
+        return Outlook(until_due, until_needed=until_due if self._has_fixed_points() else until_end)
+
+    # The one path
 
     def _evaluate(self, is_final: bool) -> None:
         self._evaluated_at = self.num_timesteps
-        if self._source.is_empty:
-            return
-        result = None
-        with self._forgiving(self.num_timesteps):
-            job = self._job(is_final)
-            result = self._runner.run(job) if is_final else self._runner.start(job)
-        if result is not None:
-            self._announce(result)
-
-    def _job(self, is_final: bool) -> Job:
-        agent = as_agent(self.model, is_learning=True)
-        settings = self._patient_settings()
-        n_steps = self._schedule.steps_for(
-            self.num_timesteps, is_final, lambda: self._source.seconds_per_step(agent, self.eval_env, settings)
-        )
-        # A parent never says which is the last, and a child may make any the last.
-        may_be_last = is_final or self.parent is not None or bool(self._children())
-        diagnose = settings.diagnose and may_be_last
-        settings = dataclasses.replace(
-            settings,
-            n_steps=n_steps,
-            diagnose=diagnose,
-            plays_other_mode=diagnose or (settings.diagnose and self.best_model_save_path is not None),
-            refit=is_final and (n_steps == settings.n_steps or not self._timing.n_finals),
-        )
-
-        def keeper(is_for_later: bool) -> Keeper:
-            keep = self._outputs.keeper(agent, is_for_later, is_final or self.parent is not None)
-            notes = self._schedule.findings() if is_final else []
-            return lambda result: keep(with_findings(result, [*self._standing.collapse(result, diagnose), *notes]))
-
-        return Job(agent=agent, env=self.eval_env, settings=settings, keeper=keeper)
-
-    def _take_result(self) -> None:
-        """Wait for the evaluation that is away, if one is."""
-        result = None
-        if self._runner.is_busy or self._runner.has_result:
-            with self._forgiving(self._evaluated_at), self._timing.charged():
-                result = self._runner.wait()
-        if result is not None:
-            self._announce(result)
-
-    @contextlib.contextmanager
-    def _forgiving(self, timesteps: int) -> Iterator[None]:
         try:
-            yield
+            self._source.settle()
+            if self._source.is_empty:
+                return
+            plan = self._plan(is_final)
         except Exception as error:
-            warn(f"The evaluation at timestep {timesteps} failed, and training goes on: {error!r}")
+            self._warn_of_failure(self.num_timesteps, error)
+            return
+        failures: list[Finding] = []
+        snapshot = self._snapshot_maker(plan, failures)
+        record = functools.partial(self._record, plan, snapshot, failures)
+        self._submitted = _Submitted(plan, self._submitter.submit(plan, record))
+        if not self._submitter.in_background:
+            self._publish()
 
-    def _announce(self, result: Evaluation) -> None:
-        """Tell the logger, the user and the children."""
+    def _plan(self, is_final: bool) -> Plan:
+        agent = as_agent(self.model, is_learning=True)
+        settings = self._source.adapted(self._current_settings())
+        self._best.note_source(has_fallen_back=self._source.fall_back is not None)
+        self._problems.begin(self.model, self._source.task, self._source.reads_training)
+        n_steps = settings.n_steps
+        if not self._source.reads_training:
+            n_steps = self._schedule.steps_for(
+                self.num_timesteps, is_final, lambda: self._source.seconds_per_step(agent, self.eval_env, settings)
+            )
+        refit = is_final and (n_steps == settings.n_steps or not self._timing.n_finals)
+        return Plan(
+            agent=agent,
+            env=self.eval_env,
+            settings=dataclasses.replace(settings, n_steps=n_steps, refit=refit),
+            is_final=is_final,
+            findings=[*self._source.findings(), *(self._schedule.findings() if is_final else ())],
+        )
+
+    def _record(
+        self, plan: Plan, snapshot: Callable[[], Snapshot] | None, failures: list[Finding], result: Evaluation
+    ) -> Evaluation:
+        """Write the result to its files. In the background another thread does this, so that a crash loses nothing."""
+        result = self._problems.reviewed(with_findings(result, plan.findings), plan.settings.diagnose)
+        if snapshot is not None:
+            with guarded("The best model", failures):
+                if self._best.save_if_best(result, snapshot):
+                    self._problems.note_best_model(result)
+            key = self._best.criterion.key
+            if key not in result.metrics and "mean_reward" in result.metrics:
+                reason = result.omitted.get(key, "the environment does not report it")
+                failures.append(caution("no-best-model", f"No best model can be chosen by {key}: {reason}."))
+        return self._outputs.record(with_findings(result, failures))
+
+    def _publish(self, calls_children: bool = True) -> None:
+        """Wait for the evaluation that was submitted, if one was. Then tell the logger, the user and the children."""
+        if self._submitted is None:
+            return
+        (plan, future), self._submitted = self._submitted, None
+        try:
+            with self._timing.charged():
+                result = future.result()
+        except Exception as error:
+            if not self._source.falls_back_after(error):
+                self._warn_of_failure(plan.agent.num_timesteps, error)
+            return
+        self._source.note_result()
         self.last_evaluation = result
-        self.last_mean_reward = result.metrics.get("mean_reward", self.last_mean_reward)
-        is_new_best = self._standing.is_new_best(result)
-        self._standing.add(result)
+        self._last_mean_reward = result.metrics.get("mean_reward", self._last_mean_reward)
+        is_new_best = self._best.add(result)
         with self._timing.charged():
             failures = self._outputs.show(result, self.verbose)
-        self._notices.tell_what_is_missing([*result.findings, *failures])
+            if not plan.is_final:  # a parent never says which evaluation is the last
+                failures += self._outputs.draw(result, is_last=self.parent is not None)
+        self._warnings.tell_what_is_missing([*result.findings, *failures])
         if self.parent is not None:
-            self._notices.tell_problems(result.findings, were_printed=bool(self.verbose))
+            self._warnings.tell_problems(result.findings, were_printed=bool(self.verbose))
+        if calls_children and not self._call_children(result, is_new_best):
+            self._is_stopping = True
 
-        go_on = True
-        if is_new_best and self.callback_on_new_best is not None:
-            go_on = self.callback_on_new_best.on_step()
-        if "mean_reward" in result.metrics:
-            go_on = go_on and self._on_event()
-        else:  # SB3's stopping rules would take that for no improvement
-            answers = [child.on_step() for child in _leaves(self.callback) if not isinstance(child, _READ_REWARDS)]
-            go_on = go_on and False not in answers
-        self._is_stopping = self._is_stopping or not go_on
+    def _finish(self, is_interrupted: bool) -> None:
+        """:param is_interrupted: an exception ended ``learn``, so nothing more is played and no child is called"""
+        if not self._is_running:  # a caller's clean-up must not hide the mistake that stopped the set-up
+            return
+        self._is_running = self._is_left_to_the_final = False
+        self._learn_call = None
+        try:
+            if is_interrupted and self._submitted is not None and self._submitted.future.cancel():
+                self._submitted = None
+            self._publish(calls_children=not is_interrupted)
+            is_evaluated = self.num_timesteps == self._evaluated_at and self.last_evaluation is not None
+            is_off = self.eval_freq is not None and self.eval_freq <= 0
+            if not (is_interrupted or is_evaluated or is_off):
+                self._evaluate(is_final=True)
+                self._publish()
+        finally:
+            self._source.end()
+            close_spare_processes()
+        self._timing.end_learn(self.num_timesteps - self._start)
+        self._outputs.end()
+        if is_interrupted:
+            return
+        if self.last_evaluation is not None:
+            with self._timing.charged():
+                failures = self._outputs.draw(self.last_evaluation, is_last=True)
+            self._warnings.tell_what_is_missing(failures)
+            self._warnings.tell_problems(self.last_evaluation.findings, were_printed=bool(self.verbose))
+        if self._best.file is not None:
+            self._best.file.explain_if_unbeaten()
+        self._warnings.tell_problems(self._problems.of_best_model)
+        for child in self._children():
+            child.on_training_end()
 
+    # Its parts
 
-def _source_named(source: str, eval_env: Any, settings: Settings) -> ExperienceSource:
-    if source == "rollouts":
-        return FreshEpisodes()
-    if source != "training":
-        raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
-    needs_episodes = settings.deterministic or settings.n_eval_episodes or settings.episode_metrics or settings.video
-    if eval_env is not None or needs_episodes:
-        raise InputError(
-            "source='training' takes training as it comes. Leave eval_env, deterministic, n_eval_episodes, resets, "
-            "episode_metrics and video out."
+    def _current_settings(self) -> Settings:
+        """Where the last evaluation waited for an episode to end and none did, the next one does not wait."""
+        last = self.last_evaluation
+        waits = self._settings.waits_for_episodes and (last is None or "mean_reward" in last.metrics)
+        return dataclasses.replace(self._settings, timeout=self._timing.timeout, waits_for_episodes=waits)
+
+    def _snapshot_maker(self, plan: Plan, failures: list[Finding]) -> Callable[[], Snapshot] | None:
+        """Gives the model as it stands now, if a best one is saved. In the background, it must be copied at once."""
+        if self._best.file is None:
+            return None
+        make = functools.cache(functools.partial(Snapshot.of, self.model, plan.agent))
+        if self._submitter.in_background:
+            with guarded("The best model", failures), self._timing.charged():
+                make()
+        return None if failures else make
+
+    def _measure_reward(self) -> None:
+        """Play the evaluation that was left to the final one, for its reward alone. Nothing is logged."""
+        settings = dataclasses.replace(
+            self._current_settings(), critic=None, diagnose=False, plays_other_mode=False, baselines=False, video=False
         )
-    return TrainingSteps()
+        try:
+            self._source.settle()
+            if self._source.is_empty:
+                return
+            with self._timing.charged():
+                subject = self._source.subject(self.eval_env, keeps_window=True)
+                result = run_evaluation(as_agent(self.model, is_learning=True), subject, self._source.adapted(settings))
+        except Exception as error:
+            self._warn_of_failure(self.num_timesteps, error)
+            return
+        self._last_mean_reward = result.metrics.get("mean_reward", self._last_mean_reward)
+
+    def _warn_of_failure(self, timesteps: int, error: Exception) -> None:
+        warn(f"The evaluation at timestep {timesteps} failed, and training goes on: {error!r}")
+
+    def _children(self) -> list[BaseCallback]:
+        return [child for child in (self.callback, self.callback_on_new_best) if child is not None]
+
+    def _call_children(self, result: Evaluation, is_new_best: bool) -> bool:
+        """Return whether training is to go on."""
+        if is_new_best and self.callback_on_new_best is not None and not self.callback_on_new_best.on_step():
+            return False
+        if "mean_reward" in result.metrics:
+            return self._on_event()
+        # SB3's stopping rules would take a missing reward for no improvement.
+        answers = [child.on_step() for child in _leaves(self.callback) if not isinstance(child, _READ_REWARDS)]
+        return all(answers)
 
 
 def _leaves(callback: BaseCallback | None) -> list[BaseCallback]:

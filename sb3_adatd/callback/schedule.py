@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.findings import Finding, note
@@ -41,6 +42,18 @@ class Span:
     time_limit: int | None = None
 
 
+class Outlook(NamedTuple):
+    """
+    In calls of the callback.
+
+    :param until_due: until the next evaluation
+    :param until_needed: until the next one that cannot be put off
+    """
+
+    until_due: int
+    until_needed: int
+
+
 class Schedule:
     """About ten points, and more in a very long run. It never looks at the clock."""
 
@@ -49,13 +62,20 @@ class Schedule:
     def __init__(self, span: Span, timing: Timing) -> None:
         self._span = span
         self._timing = timing
-        self._passed = span.start
+        self._pass(span.start)
 
-    def is_due(self, timesteps: int, n_calls: int) -> bool:
-        if timesteps - self._passed < self._gap() or self._span.total - timesteps < self.narrowest_gap:
+    def is_due(self, timesteps: int) -> bool:
+        """Whether to evaluate now. If so, it moves on to the next point."""
+        if timesteps < self.next_point or self._span.total - timesteps < self.narrowest_gap:
             return False
-        self._passed = timesteps
+        self._pass(timesteps)
         return True
+
+    def _pass(self, timesteps: int) -> None:
+        self._passed = timesteps
+        self.next_point: float = timesteps + self._gap()
+        if self._span.total - self.next_point < self.narrowest_gap:  # the final evaluation is near
+            self.next_point = math.inf
 
     def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
         """
@@ -83,17 +103,6 @@ class Schedule:
         return int(min(max(n_steps, fewest, span.time_limit or 0), span.n_steps))
 
 
-class EveryFewCalls(Schedule):
-    """:param eval_freq: gives their number, which a script may change as training goes on"""
-
-    def __init__(self, span: Span, timing: Timing, eval_freq: Callable[[], int]) -> None:
-        super().__init__(span, timing)
-        self._eval_freq = eval_freq
-
-    def is_due(self, timesteps: int, n_calls: int) -> bool:
-        return n_calls % self._eval_freq() == 0
-
-
 class WithinShare(Schedule):
     """
     It keeps to a share of the time by making evaluations shorter, and when they are as short as can be, fewer.
@@ -109,8 +118,8 @@ class WithinShare(Schedule):
         self._evaluated = span.start
         self._has_saved = False
 
-    def is_due(self, timesteps: int, n_calls: int) -> bool:
-        if not super().is_due(timesteps, n_calls):
+    def is_due(self, timesteps: int) -> bool:
+        if not super().is_due(timesteps):
             return False
         if (seconds_per_step := self._timing.seconds_per_step) is not None:
             shortest = seconds_per_step * self._within_bounds(0, _FEWEST_STEPS)

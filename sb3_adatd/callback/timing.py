@@ -22,6 +22,7 @@ class Timing:
         self._clock = clock
         self._resumed_at = clock()
         self._longest_step = 0.0
+        self._is_charging = False
         self.training_seconds = 0.0
         self.spent = 0.0
         self.spent_evaluating = 0.0
@@ -52,11 +53,16 @@ class Timing:
     @contextlib.contextmanager
     def charged(self, n_steps: int = 0) -> Iterator[None]:
         """:param n_steps: those of an evaluation, if that is what the time goes to"""
+        if self._is_charging:  # within other work that is being charged
+            yield
+            return
         self.tick()
         began = self._resumed_at
+        self._is_charging = True
         try:
             yield
         finally:
+            self._is_charging = False
             self.resume()
             seconds = self._resumed_at - began
             self.spent += seconds

@@ -11,13 +11,22 @@ from sb3_adatd.reports.terminal import printable
 
 #: Something that the user asked for, or relies on, is missing.
 _MUST_BE_HEARD = frozenset(
-    {"measure-left-out", "no-mean-reward", "no-critic", "no-video", "no-best-model", "output-failed", "other-threads"}
+    {
+        "measure-left-out",
+        "no-mean-reward",
+        "no-critic",
+        "no-video",
+        "no-best-model",
+        "output-failed",
+        "other-threads",
+        "copy-in-doubt",
+    }
 )
 _NOT_THE_USERS = ("sb3_adatd.", "stable_baselines3.", "sb3_contrib.", "contextlib")
 _WIDTH = 100
 
 
-class Notices:
+class UserWarnings:
     """Each is told once."""
 
     def __init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -9,19 +10,18 @@ from sb3_adatd._jit import load_compiler
 from sb3_adatd.critics.named import make_critic
 from sb3_adatd.results.result import package_versions
 from sb3_adatd.scoring.crossfit import cross_fit
-from sb3_adatd.settings import Settings
 from sb3_adatd.transitions import Transitions
 
 _N_STEPS = 96
 _EPISODE_LENGTH = 4
 
 
-def warm_up(settings: Settings) -> None:
+def warm_up(critic: Any) -> None:
     package_versions()
-    if settings.critic is not None:
+    if critic is not None:
         load_compiler()
-    if settings.critic in ("auto", "fast"):
-        _fit_once(settings.critic)
+    if critic in ("auto", "fast"):
+        _fit_once(critic)
 
 
 @functools.cache

@@ -13,8 +13,8 @@ from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation.references import held_by
 
 
-class Block:
-    """A stretch of memory, which is pickled once however many arrays lie in it."""
+class _Memory:
+    """A block of memory, which is pickled once however many arrays lie in it."""
 
     def __init__(self, raw: np.ndarray) -> None:
         self.raw = raw
@@ -28,7 +28,7 @@ class Buffers:
 
     def __init__(self) -> None:
         self.envs: list[Any] = []
-        self._blocks: dict[tuple[int, int], Block] = {}
+        self._blocks: dict[tuple[int, int], _Memory] = {}
         self._storages: set[tuple[int, int]] = set()
 
     def reduce_array(self, x: np.ndarray) -> Any:
@@ -71,10 +71,10 @@ class Buffers:
                 if start < other_start + other_size and other_start < start + size:
                     raise CopyError("it holds a tensor that shares a part of an array's memory")
 
-    def _block(self, raw: np.ndarray) -> Block:
-        return self._blocks.setdefault((_address(raw), raw.nbytes), Block(raw))
+    def _block(self, raw: np.ndarray) -> _Memory:
+        return self._blocks.setdefault((_address(raw), raw.nbytes), _Memory(raw))
 
-    def _storage_block(self, tensor: torch.Tensor) -> Block:
+    def _storage_block(self, tensor: torch.Tensor) -> _Memory:
         raw = torch.empty(0, dtype=torch.uint8).set_(tensor.untyped_storage()).numpy()
         self._storages.add((_address(raw), raw.nbytes))
         return self._block(raw)

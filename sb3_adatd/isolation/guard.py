@@ -94,11 +94,17 @@ def _check_file(watch: _Watch, event: str, arguments: tuple[Any, ...]) -> None:
         flags = arguments[2]
         if not flags & (os.O_WRONLY | os.O_RDWR) or (watch.may_append and flags & os.O_APPEND):
             return
-    path = os.path.abspath(os.fsdecode(arguments[0]))
+    # A rename changes two paths, and replaces a file that is at the second.
+    for name in arguments[:2] if event == "os.rename" else arguments[:1]:
+        _check_path(watch, os.path.abspath(os.fsdecode(name)), is_harmless=event == "os.mkdir")
+
+
+def _check_path(watch: _Watch, path: str, is_harmless: bool) -> None:
     if not os.path.exists(path):
         watch.own.add(path)
         return
     is_own = path in watch.own or any(path.startswith(folder + os.sep) for folder in watch.own)
     is_device = not (os.path.isfile(path) or os.path.isdir(path))
-    if watch.spares_files and event != "os.mkdir" and not (is_own or is_device):
+    is_bytecode = os.path.basename(os.path.dirname(path)) == "__pycache__"
+    if watch.spares_files and not (is_harmless or is_own or is_device or is_bytecode):
         raise CopyError(f"it would change {path}")

@@ -12,9 +12,9 @@ from sb3_adatd.isolation.references import closure_of, held_by, named_by_code_of
 from sb3_adatd.isolation.state_pickler import CODE, Reductions, StatePickler
 
 
-class Snapshot:
+class Template:
     """
-    A pickled value. Its arrays are read from the original when a copy is made, so keeping it costs no memory.
+    A pickled value to make copies from. Its arrays are read from the original, so keeping it costs no memory.
 
     :ivar size: about how many bytes a copy holds
     """

@@ -6,6 +6,8 @@ import traceback
 from dataclasses import dataclass
 from typing import IO, Any
 
+#: The first that an evaluation process writes. Before it comes whatever Python printed as it started.
+GREETING = b"\0sb3-adatd is ready\0"
 _LENGTH = struct.Struct("<Q")
 
 
@@ -16,7 +18,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Heartbeat:
-    """:param quiet_for: the seconds for which no further sign is to be expected, if that may be long"""
+    """:param quiet_for: the seconds for which no further heartbeat is to be expected, if that may be long"""
 
     share_done: float | None = None
     quiet_for: float = 0.0
@@ -36,6 +38,12 @@ class Failure:
             with contextlib.suppress(TypeError):  # its constructor wants more than a message
                 portable = kind(str(error))
         return cls(portable, traceback.format_exc())
+
+
+def skip_to_greeting(pipe: IO[bytes]) -> None:
+    latest = b""
+    while latest != GREETING:
+        latest = (latest + _read(pipe, 1))[-len(GREETING) :]
 
 
 def write_frame(pipe: IO[bytes], content: bytes) -> None:

@@ -49,6 +49,16 @@ def seed_global_generators(seed: int) -> None:
     torch.default_generator.manual_seed(seed % 2**63)
 
 
+def global_generator_states() -> tuple[Any, Any, Any]:
+    return random.getstate(), np.random.get_state(), torch.get_rng_state()
+
+
+def set_global_generator_states(states: tuple[Any, Any, Any]) -> None:
+    random.setstate(states[0])
+    np.random.set_state(states[1])
+    torch.set_rng_state(states[2])
+
+
 @contextlib.contextmanager
 def preserving_state(policy: torch.nn.Module, seed: int) -> Iterator[None]:
     """Seed the global generators and put the policy in evaluation mode; then restore all that acting changes."""
@@ -97,17 +107,13 @@ def _seeded_action_space(policy: torch.nn.Module, seed: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _seeded_globals(seed: int) -> Iterator[None]:
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()
-    torch_state = torch.get_rng_state()
+    states = global_generator_states()
     try:
         seed_global_generators(seed)
         yield
     finally:
         if not another_thread_trains():
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)
-            torch.set_rng_state(torch_state)
+            set_global_generator_states(states)
 
 
 @contextlib.contextmanager

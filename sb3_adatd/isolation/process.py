@@ -9,19 +9,14 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from sb3_adatd.isolation import server
-from sb3_adatd.isolation.messages import Answer, Failure, Heartbeat, read_frame, write_frame
+from sb3_adatd.isolation.messages import Answer, Failure, Heartbeat, read_frame, skip_to_greeting, write_frame
 
-_BOOTSTRAP = (
-    "import sys; sys.path[:] = [*sys.argv[2:]]; from sb3_adatd.isolation.server import serve; serve(sys.argv[1] == '1')"
-)
+_BOOTSTRAP = "import sys; sys.path[:] = sys.argv[1:]; from sb3_adatd.isolation.server import serve; serve()"
 #: Starting takes seconds, but minutes on a cold network drive, and so may a simulator's own start.
 SECONDS_TO_START = 600.0
 _SECONDS_TO_END = 1.0
@@ -40,14 +35,14 @@ class Process:
     """Calls are answered in the order in which they were sent. Sending never waits."""
 
     def __init__(self) -> None:
-        is_main_thread = threading.current_thread() is threading.main_thread()
         path = [*_module_path(), str(Path(__file__).parents[2])]
         self._popen = subprocess.Popen(
-            [sys.executable, "-c", _BOOTSTRAP, str(int(is_main_thread)), *path],
+            [sys.executable, "-c", _BOOTSTRAP, *path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL if sys.__stderr__ is None else None,
             bufsize=0,
+            start_new_session=True,
         )
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[Answer | Failure | Heartbeat | None] = queue.SimpleQueue()
@@ -90,14 +85,15 @@ class Process:
 
     def kill(self) -> None:
         """End it at once, with the processes that it has started."""
-        with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(self._popen.pid).children(recursive=True) if self._is_alive else ():
-                with contextlib.suppress(psutil.Error):
-                    child.kill()
-        self._popen.kill()
+        if self not in _living:
+            return
+        _living.discard(self)
+        if self._is_alive:
+            server.kill_with_descendants(self._popen.pid)
+        else:
+            server.kill_group(self._popen.pid)
         self._popen.wait()
         self._requests.put(None)
-        _living.discard(self)
 
     def close(self) -> None:
         """Let an idle one end by itself, and end any other."""
@@ -118,12 +114,14 @@ class Process:
         return self._popen.poll() is None
 
     def _next_reply(self, timeout: float | None, on_progress: Callable[[float], None] | None) -> Answer | Failure:
-        allowed, heard_at = timeout, time.monotonic()
+        # Silence is counted in polls and not by the clock, which also runs while the machine sleeps.
+        allowed, silence = timeout, 0.0
         while True:
             try:
                 reply = self._replies.get(timeout=_POLL_SECONDS)  # Ctrl-C cannot interrupt a longer wait on Windows
             except queue.Empty:
-                if allowed is not None and time.monotonic() - heard_at > allowed:
+                silence += _POLL_SECONDS
+                if allowed is not None and silence > allowed:
                     raise ProcessError(f"its process gave no sign of life for {allowed:.0f} seconds") from None
                 if self._is_alive or not self._replies.empty():
                     continue
@@ -133,7 +131,7 @@ class Process:
             if not isinstance(reply, Heartbeat):
                 self._n_unanswered -= 1
                 return reply
-            allowed, heard_at = timeout and max(timeout, reply.quiet_for), time.monotonic()
+            allowed, silence = timeout and max(timeout, reply.quiet_for), 0.0
             if on_progress and reply.share_done is not None:
                 on_progress(reply.share_done)
 
@@ -142,6 +140,7 @@ class Process:
         requests, replies = self._popen.stdin, self._popen.stdout
         assert requests is not None and replies is not None
         with contextlib.suppress(EOFError, OSError, ValueError), replies, requests:
+            skip_to_greeting(replies)
             while (request := self._requests.get()) is not None:
                 write_frame(requests, request)
                 while isinstance(reply := pickle.loads(read_frame(replies)), Heartbeat):
@@ -178,9 +177,10 @@ def borrowed_process() -> Iterator[Process]:
         give_back(process)
 
 
-def start_in_advance() -> None:
-    """Have one import its libraries while the caller does something else."""
-    give_back(take_process())
+def start_in_advance(prepare: Callable[..., Any] = os.getpid, *arguments: Any) -> None:
+    """Have one start and call this function, while the caller does something else."""
+    with borrowed_process() as process:
+        process.tell(prepare, *arguments)
 
 
 def close_spare_processes() -> None:

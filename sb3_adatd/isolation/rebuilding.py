@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from multiprocessing.shared_memory import SharedMemory
 from typing import Any
 
 import gymnasium as gym
@@ -62,6 +63,8 @@ def _rebuilt(base: Any, may_construct: bool) -> tuple[Any, list[str]]:
             parts["world"] = _Parts(gravity=tuple(base.world.gravity))
         return (_as_its_ancestor, (type(base), ancestor, *recipe), parts, None, None, _transplant), []
 
+    if any(isinstance(value, SharedMemory) for value in holes.values()):
+        raise CopyError("it holds a SharedMemory, into which another would write too")
     if not may_construct or not (recipe or base.spec):
         raise CopyError(f"its attribute {next(iter(holes), '?')} cannot be pickled")
     if base.spec:

@@ -1,13 +1,15 @@
 """Follow what an object refers to: the objects that it holds, and those that its code finds by name."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import site
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from importlib import metadata
 from itertools import islice
 from typing import Any
 
@@ -26,6 +28,8 @@ _NOT_ENTERED = (BaseAlgorithm, BaseCallback, torch.nn.Module, torch.Tensor, np.n
 _MOST_ITEMS = 512
 _MOST_OBJECTS = 20_000
 
+_only_the_script = contextvars.ContextVar("only_the_script", default=False)
+
 
 def is_users_module(name: str | None) -> bool:
     """Whether it is the script, a notebook, or Python source that is not installed."""
@@ -33,16 +37,42 @@ def is_users_module(name: str | None) -> bool:
         return False
     if name in ("__main__", "__mp_main__") or name not in sys.modules:
         return True
-    return _is_users_file(getattr(sys.modules[name], "__dict__", {}).get("__file__"))
+    names = getattr(sys.modules[name], "__dict__", {})
+    is_running = getattr(names.get("__spec__"), "_initializing", False)  # training began as it was imported
+    if _only_the_script.get() and not is_running:
+        return False
+    return _is_users_file(names.get("__file__"), name.count("."))
+
+
+@contextlib.contextmanager
+def modules_as_libraries(is_wanted: bool) -> Iterator[None]:
+    """Meanwhile only the script counts as the user's. No path tells a clone of a library from their own package."""
+    token = _only_the_script.set(is_wanted)
+    try:
+        yield
+    finally:
+        _only_the_script.reset(token)
 
 
 @functools.cache
-def _is_users_file(file: Any) -> bool:
+def _is_users_file(file: Any, depth: int) -> bool:
+    """:param depth: how many packages lie above its module"""
     if not (isinstance(file, str) and file.endswith(".py") and os.path.isfile(file)):
         return False
     path = os.path.normcase(os.path.realpath(file))
-    is_installed = "site-packages" in path or "dist-packages" in path or path.startswith(_library_folders())
-    return not is_installed
+    if "site-packages" in path or "dist-packages" in path or path.startswith(_library_folders()):
+        return False
+    root = os.path.abspath(file)
+    for _ in range(depth + 1 + file.endswith("__init__.py")):
+        root = os.path.dirname(root)
+    return os.path.relpath(file, root).replace(os.sep, "/") not in _installed_in(root)
+
+
+@functools.cache
+def _installed_in(folder: str) -> frozenset[str]:
+    """The files that pip has put there, as with ``--target``. An ``.egg-info`` in a checkout has no such record."""
+    records = [one.read_text("RECORD") or "" for one in metadata.distributions(path=[folder])]
+    return frozenset(line.partition(",")[0] for record in records for line in record.splitlines())
 
 
 @functools.cache

@@ -5,6 +5,7 @@ So a curriculum's level arrives as it stands, no script is run again, and nothin
 """
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import io
@@ -21,7 +22,7 @@ import cloudpickle
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation import installed
 from sb3_adatd.isolation.guard import sparing_files
-from sb3_adatd.isolation.references import is_users_module, names_in
+from sb3_adatd.isolation.references import is_users_module, modules_as_libraries, names_in
 from sb3_adatd.isolation.state_pickler import Reductions, StatePickler, why_not_copyable
 
 # cloudpickle keeps one list of the modules that go by value, for all threads.
@@ -30,15 +31,19 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True)
 class Serialized:
-    """:param imported: the globals that could not be copied, and that the other process takes from their module"""
+    """
+    :param imported: the globals that could not be copied, and that the other process takes from their module
+    :param imports_code: opening it imports the user's modules, whose top level must not change training's files
+    """
 
     content: bytes
     imported: tuple[str, ...] = ()
+    imports_code: bool = False
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[tuple[Any, list[Any]]]:
         """Give the value, and the code that came with it. Afterwards the process is as it was."""
-        unpickler = pickle.Unpickler(io.BytesIO(self.content))
+        unpickler = (_GuardedUnpickler if self.imports_code else pickle.Unpickler)(io.BytesIO(self.content))
         try:
             value = unpickler.load()
             while (surroundings := unpickler.load()).is_partial:
@@ -49,17 +54,22 @@ class Serialized:
             yield value, surroundings.code
 
 
-def pack(value: Any, reductions: Reductions) -> tuple[Serialized, list[Any]]:
-    """Return the serialized, and the classes and functions that went by value, for ``read_reply``."""
-    with _ONE_AT_A_TIME, _users_modules_by_value():
+def pack(value: Any, reductions: Reductions, imports_code: bool = False) -> tuple[Serialized, list[Any]]:
+    """
+    Return the copy, and the classes and functions that went by value, for ``read_reply``.
+
+    :param imports_code: only the script goes by value. The other process imports all modules, as it does libraries
+    """
+    with _ONE_AT_A_TIME, modules_as_libraries(imports_code), _users_modules_by_value():
         try:
-            return _Pickler(reductions, is_careful=False).pack(value)
+            serialized, code = _Pickler(reductions, is_careful=False).pack(value)
         except CopyError:
-            return _Pickler(reductions, is_careful=True).pack(value)
+            serialized, code = _Pickler(reductions, is_careful=True).pack(value)
+    return dataclasses.replace(serialized, imports_code=imports_code), code
 
 
 def write_reply(value: Any, code: list[Any]) -> bytes:
-    """The code that came in a serialized goes back as a reference to the original."""
+    """The code that came by value goes back as a reference to the original."""
     file = io.BytesIO()
     pickler = _ReplyPickler(file, pickle.HIGHEST_PROTOCOL)
     pickler.places = {id(one): place for place, one in enumerate(code)}
@@ -170,6 +180,12 @@ class _Pickler(StatePickler):
         return _Imported(module, name)
 
 
+class _GuardedUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        with sparing_files(may_append=True):
+            return super().find_class(module, name)
+
+
 class _Shell:
     """Becomes a new module. The functions of one module keep it as their globals, as they did."""
 
@@ -219,7 +235,7 @@ def _import(module: str, name: str) -> Any:
 
 
 def _original(place: int) -> Any:
-    """Stands in a reply for the code at this place of the serialized's list. ``read_reply`` looks it up."""
+    """Stands in a reply for the code at this place of the list that ``pack`` returned. ``read_reply`` looks it up."""
     raise pickle.UnpicklingError("This is a reply, which only read_reply can read.")
 
 

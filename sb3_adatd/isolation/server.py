@@ -1,13 +1,18 @@
-"""The inside of an evaluation process: it runs each function that it is sent, and ends when its parent does."""
+"""
+The inside of an evaluation process. It runs each function that it is sent.
+
+It has one way to end: its parent's end of the pipe closes, as it does when the parent dies. It then takes every process
+that it has started with it.
+"""
 
 import atexit
 import contextlib
-import ctypes
 import gc
 import importlib
 import os
 import pickle
 import queue
+import select
 import signal
 import sys
 import threading
@@ -15,40 +20,36 @@ import time
 import warnings
 from typing import IO
 
-from sb3_adatd._gc import gc_paused
-from sb3_adatd.isolation.messages import Answer, Failure, Heartbeat, read_frame, write_frame
+import psutil
 
-_SECONDS_BETWEEN_SIGNS = 0.2
-_PR_SET_PDEATHSIG = 1
-_SECONDS_TO_TIDY_UP = 3.0
+from sb3_adatd._gc import gc_paused
+from sb3_adatd.isolation.messages import GREETING, Answer, Failure, Heartbeat, read_frame, write_frame
+
+_SECONDS_BETWEEN_HEARTBEATS = 0.2
+_SECONDS_TO_TIDY_UP = 1.0
 
 
 class _Parent:
-    """The way to the parent, in a process that has one."""
+    """The pipe to the parent, in a process that has one."""
 
     pipe: IO[bytes] | None = None
-    last_sign = 0.0
+    last_heartbeat = 0.0
 
 
-def serve(dies_with_thread: bool) -> None:
-    """:param dies_with_thread: the thread that started this process lives as long as its own process does"""
+def serve() -> None:
     requests, _Parent.pipe = _take_pipes()
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the parent's to act on
-    if dies_with_thread and sys.platform == "linux":  # which works even if a simulator never lets another thread run
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if hasattr(os, "fork"):
+        _start_watchdog(requests)
+    _Parent.pipe.write(GREETING)
     inbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     warnings.simplefilter("ignore")  # the environment has given its warnings in the parent already
-    while (request := inbox.get()) is not None:
-        try:
-            function, arguments = pickle.loads(request)
-            reply = pickle.dumps(Answer(function(*arguments)), pickle.HIGHEST_PROTOCOL)
-        except Exception as error:
-            reply = pickle.dumps(Failure.of(error))
-        write_frame(_Parent.pipe, reply)
+    with contextlib.suppress(OSError):  # the parent has gone
+        while (request := inbox.get()) is not None:
+            write_frame(_Parent.pipe, _reply_to(request))
     atexit._run_exitfuncs()  # a simulator may need them, while taking torch apart would only cost a second
-    os._exit(0)
+    kill_with_descendants(os.getpid())
 
 
 def heartbeat(share_done: float | None = None, quiet_for: float = 0.0) -> None:
@@ -56,8 +57,8 @@ def heartbeat(share_done: float | None = None, quiet_for: float = 0.0) -> None:
     if _Parent.pipe is None:
         return
     now = time.monotonic()
-    if quiet_for or now - _Parent.last_sign > _SECONDS_BETWEEN_SIGNS:
-        _Parent.last_sign = 0.0 if quiet_for else now
+    if quiet_for or now - _Parent.last_heartbeat > _SECONDS_BETWEEN_HEARTBEATS:
+        _Parent.last_heartbeat = 0.0 if quiet_for else now
         write_frame(_Parent.pipe, pickle.dumps(Heartbeat(share_done, quiet_for)))
 
 
@@ -68,10 +69,38 @@ def adopt(folder: str, path: list[str], variables: dict[str, str]) -> None:
     for name in os.environ.keys() - variables.keys():
         del os.environ[name]
     os.environ.update({name: value for name, value in variables.items() if os.environ.get(name) != value})
-    if "sb3_adatd.rollouts.collecting" not in sys.modules:
+    if "torch" not in sys.modules:  # it takes seconds, which must not count towards the timeout of a call
         with gc_paused():
-            importlib.import_module("sb3_adatd.rollouts.collecting")
+            importlib.import_module("stable_baselines3")
         gc.freeze()
+
+
+def kill_with_descendants(pid: int) -> None:
+    """:param pid: that of an evaluation process. Except on Windows, it leads a process group of its own"""
+    family = []
+    with contextlib.suppress(psutil.Error):
+        family = [*psutil.Process(pid).children(recursive=True), psutil.Process(pid)]
+    for process in family[:-1]:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+    kill_group(pid)
+    with contextlib.suppress(psutil.Error, IndexError):
+        family[-1].kill()
+
+
+def kill_group(pid: int) -> None:
+    """The group also holds the descendants whose own parent has ended."""
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+
+
+def _reply_to(request: bytes) -> bytes:
+    try:
+        function, arguments = pickle.loads(request)
+        return pickle.dumps(Answer(function(*arguments)), pickle.HIGHEST_PROTOCOL)
+    except Exception as error:
+        return pickle.dumps(Failure.of(error))
 
 
 def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -91,4 +120,27 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes | None]") -> No
             inbox.put(read_frame(requests))
     inbox.put(None)  # an idle process now ends by itself
     time.sleep(_SECONDS_TO_TIDY_UP)
-    os._exit(1)
+    kill_with_descendants(os.getpid())
+
+
+def _start_watchdog(requests: IO[bytes]) -> None:
+    """
+    A simulator that hangs in compiled code lets no other thread run, so a small process watches the pipe too.
+
+    It is forked twice, so that it is no child for which an environment's own code might wait.
+    """
+    server = os.getpid()
+    if child := os.fork():
+        os.waitpid(child, 0)
+        return
+    try:
+        if not os.fork():
+            os.closerange(0, requests.fileno())
+            os.closerange(requests.fileno() + 1, 256)
+            closing = select.poll()
+            closing.register(requests, select.POLLHUP)
+            closing.poll()
+            time.sleep(2 * _SECONDS_TO_TIDY_UP)
+            kill_with_descendants(server)
+    finally:
+        os._exit(0)

@@ -73,7 +73,8 @@ class StatePickler(cloudpickle.Pickler):
         if issubclass(kind, EzPickle):
             return _by_attributes(obj, attributes_of(obj))
         if issubclass(kind, BaseAlgorithm | BaseCallback):
-            return _by_attributes(obj, attributes_of(obj) | dict.fromkeys(attributes_of(obj).keys() & _OF_TRAINING))
+            left_out = attributes_of(obj).keys() & {*_OF_TRAINING, *getattr(kind, "_not_copied", ())}
+            return _by_attributes(obj, attributes_of(obj) | dict.fromkeys(left_out))
         if issubclass(kind, torch.nn.Module) and "_orig_mod" in obj._modules:  # compiled code cannot be pickled
             return same, (obj._modules["_orig_mod"],)
         if kind is _CACHED_FUNCTION:

@@ -9,6 +9,7 @@ import random
 import sys
 import threading
 import types
+from multiprocessing.shared_memory import ShareableList
 from multiprocessing.sharedctypes import Synchronized
 from typing import Any
 
@@ -46,6 +47,8 @@ def substitute_for(obj: Any) -> Any:
         return _substitute_for_file(obj)
     if kind is Synchronized:  # the usual way to tell workers a curriculum's level
         return multiprocessing.Value, (obj.get_obj()._type_, obj.value)
+    if issubclass(kind, ShareableList):  # its own pickle is a name, by which the copy would write into the original
+        return list, (list(obj),)
     if kind is torch.device:
         return torch.device, ("cpu",)
     if obj is _global_generator("numpy") or obj is _global_generator("python"):

@@ -6,12 +6,14 @@ It goes straight to the formats, since ``logger.dump`` would flush the agent's p
 
 from __future__ import annotations
 
+import os
 import re
 
 from stable_baselines3.common.logger import DISABLED, HumanOutputFormat, KVWriter, Logger, TensorBoardOutputFormat
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from sb3_adatd.reports.charts import charts_of
-from sb3_adatd.reports.tensorboard import scalars, summary_of
+from sb3_adatd.reports.tensorboard import scalars, summary_of, summary_of_figures
 from sb3_adatd.results.result import Result
 
 _INDENT = 3
@@ -25,17 +27,18 @@ def row_writers(logger: Logger) -> list[KVWriter]:
     return [writer for writer in _writers(logger) if not isinstance(writer, TensorBoardOutputFormat)]
 
 
-def write_events(output: TensorBoardOutputFormat, result: Result, prefix: str, with_figures: bool) -> None:
-    """Any thread may do this. If the figures cannot be drawn, the numbers are written before the error is raised."""
-    charts = charts_of(output.writer.log_dir)
-    summary = None
-    try:
-        summary = summary_of(result, with_figures, prefix=prefix, charts=charts)
-    finally:
-        if summary is None:
-            summary = summary_of(result, False, prefix=prefix, charts=charts)
-        output.writer._get_file_writer().add_summary(summary, result.run.num_timesteps)
-        output.writer.flush()
+def write_events(output: TensorBoardOutputFormat, result: Result, prefix: str) -> None:
+    """All but the figures. Any thread may do this."""
+    _write(output, result, summary_of(result, prefix, charts_of(os.path.abspath(output.writer.log_dir))))
+
+
+def write_figures(output: TensorBoardOutputFormat, result: Result, prefix: str) -> None:
+    _write(output, result, summary_of_figures(result, prefix))
+
+
+def _write(output: TensorBoardOutputFormat, result: Result, summary: Summary) -> None:
+    output.writer._get_file_writer().add_summary(summary, result.run.num_timesteps)
+    output.writer.flush()
 
 
 def write_row(output: KVWriter, result: Result, prefix: str) -> None:

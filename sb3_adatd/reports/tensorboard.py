@@ -29,32 +29,29 @@ def scalars(result: Result, prefix: str = DEFAULT_PREFIX) -> dict[str, float]:
     return {f"{prefix}/{key}": value for key, value in result.metrics.items()}
 
 
-def summary_of(
-    result: Result,
-    with_figures: bool,
-    pngs: dict[str, bytes] | None = None,
-    prefix: str = DEFAULT_PREFIX,
-    *,
-    charts: Charts | None = None,
-) -> Summary:
-    """
-    :param pngs: the figures, if they have been drawn already
-    :param charts: those of the run that this goes into, to which it is added
-    """
-    if with_figures and not pngs:
+def summary_of_figures(result: Result, prefix: str, pngs: dict[str, bytes] | None = None) -> Summary:
+    """:param pngs: the figures, if they have been drawn already"""
+    if not pngs:
         with gc_paused():
             from sb3_adatd.reports.figures import as_pngs
 
         pngs = as_pngs(result)
+    sizes = {name: struct.unpack(">II", png[16:24]) for name, png in pngs.items()}
+    return Summary(value=[_image(f"{prefix}/{name}", FIGURES[name], png, sizes[name]) for name, png in pngs.items()])
 
+
+def summary_of(result: Result, prefix: str, charts: Charts) -> Summary:
+    """
+    All but the figures, which take a while to draw.
+
+    :param charts: those of the run that this goes into, to which it is added
+    """
     values = _scalar_values(result, prefix)
     for name in ("td_errors", "agent_td_errors"):
         if name in result.samples.figures:
             histogram = _histogram(result.samples.figures[name])
             metadata = _metadata("histograms", OTHER_TAGS[name])
             values.append(Summary.Value(tag=f"{prefix}/{name}", metadata=metadata, histo=histogram))
-    for name, png in (pngs or {}).items():
-        values.append(_image(f"{prefix}/{name}", FIGURES[name], png, struct.unpack(">II", png[16:24])))
     if result.video is not None:
         size = struct.unpack("<HH", result.video[6:10])
         values.append(_image(f"{prefix}/video", OTHER_TAGS["video"], result.video, size))
@@ -63,7 +60,6 @@ def summary_of(
     text = textwrap.indent(str(result), "    ")
     values.append(_string(f"{prefix}/report", _metadata("text", OTHER_TAGS["report"]), text.encode()))
 
-    charts = charts or Charts()
     charts.add(prefix, result.metrics)
     layout = charts.layout().SerializeToString()
     values.append(_string("custom_scalars__config__", _metadata("custom_scalars"), layout))
@@ -104,7 +100,8 @@ def _write_points(run: Path, points: dict[int, tuple[Result, dict[str, bytes]]])
     with contextlib.closing(EventFileWriter(str(run), filename_suffix=".adatd")) as writer:
         for step in new_steps:
             result, pngs = points[step]
-            summary = summary_of(result, True, pngs, charts=charts)
+            summary = summary_of(result, DEFAULT_PREFIX, charts)
+            summary.MergeFrom(summary_of_figures(result, DEFAULT_PREFIX, pngs))
             writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
 
 

@@ -90,6 +90,7 @@ def _run_of(agent: Agent, collected: Collected, settings: Settings, gamma: float
         source="training" if strategy is None else "rollouts",
         way=None if strategy is None else strategy.name,
         way_reason=None if strategy is None else strategy.reason,
+        copy_proof=settings.copy_proof if strategy and strategy.needs_proof else None,
         n_envs=collected.n_envs,
         paired=collected.paired,
         resets=None if settings.resets is None else _checksum(settings.resets),

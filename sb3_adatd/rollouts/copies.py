@@ -16,7 +16,7 @@ from sb3_adatd.envs.layers import CHECKS, layers_of, local_members, restart
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.errors import CopyError
 from sb3_adatd.findings import Finding, caution
-from sb3_adatd.isolation.local_copies import Snapshot
+from sb3_adatd.isolation.local_copies import Template
 from sb3_adatd.isolation.rebuilding import close_copy, plan_copies
 from sb3_adatd.isolation.references import held_by
 from sb3_adatd.isolation.serialization import Serialized, pack
@@ -25,12 +25,12 @@ from sb3_adatd.rollouts.env_source import EnvSource
 from sb3_adatd.rollouts.strategy import Origin
 
 
-def for_another_process(source: EnvSource) -> tuple[EnvSource, Reductions]:
+def for_another_process(source: EnvSource, imports_code: bool) -> tuple[EnvSource, Reductions]:
     """The source as it is to arrive there, and how to pickle it. The view stands for SB3's own wrappers."""
     if source.traits.has_workers:
         if not source.traits.is_just_members:
             raise CopyError("its workers cannot be copied together with what lies on them")
-        serialized, assumed = serialized_members(source)
+        serialized, assumed = serialized_members(source, imports_code)
         packed = dataclasses.replace(source, origin=Origin.TRAINING, env=None, make=None, serialized=serialized)
         return dataclasses.replace(packed, findings=[*source.findings, *assumed]), {}
     env = peel(source.env)[0] if isinstance(source.env, VecEnv) else source.env
@@ -39,11 +39,11 @@ def for_another_process(source: EnvSource) -> tuple[EnvSource, Reductions]:
     return dataclasses.replace(source, origin=Origin.COPIED, env=env, make=None, findings=findings), plan.reductions
 
 
-def serialized_members(source: EnvSource) -> tuple[list[Serialized], list[Finding]]:
+def serialized_members(source: EnvSource, imports_code: bool) -> tuple[list[Serialized], list[Finding]]:
     """Each member by itself, packed where it lives."""
     if source.serialized is not None:
         return source.serialized, []
-    packed = on_members(source.env, _packed)
+    packed = on_members(source.env, _packed, [imports_code] * getattr(source.env, "num_envs", 1))
     assumed = [name for serialized, names in packed[:1] for name in (*names, *serialized.imported)]
     return [serialized for serialized, _ in packed], assumptions(source, assumed)
 
@@ -59,8 +59,8 @@ def assumptions(source: EnvSource, assumed: Sequence[str]) -> list[Finding]:
     return [caution("rebuilt-environment", message, "If not, pass eval_env.", attributes=list(assumed))]
 
 
-def snapshot_of(env: gym.Env) -> Snapshot:
-    return Snapshot(env, plan_copies([env.unwrapped], may_construct=False).reductions)
+def template_of(env: gym.Env) -> Template:
+    return Template(env, plan_copies([env.unwrapped], may_construct=False).reductions)
 
 
 def adopt_copies(
@@ -72,17 +72,22 @@ def adopt_copies(
     :param with_code: whether its classes and modules are copies too
     :param is_stock: all its chance comes from ``np_random``, so no other generator need be sought
     """
+    take_charge(env, stack)
     members = local_members(env)
-    stack.callback(_close, env)
-    for member in members:
-        if getattr(member.unwrapped, "render_mode", None) == "human":
-            member.unwrapped.render_mode = None
     if is_stock:
         scatter([member.unwrapped.np_random for member in members], [seed, 0])
         return
     # A simulator's own VecEnv may hold environments that no list of members shows.
     hidden = [] if members else [part for part in held_by(env) if isinstance(part, gym.Env) and part.unwrapped is part]
     reseed_copies([*members, *hidden, *([env] if isinstance(env, VecEnv) else [])], seed, with_code)
+
+
+def take_charge(env: gym.Env | VecEnv, stack: contextlib.ExitStack) -> None:
+    """See to it that a copy opens no window, and that ``stack`` closes it."""
+    stack.callback(_close, env)
+    for member in local_members(env):
+        if getattr(member.unwrapped, "render_mode", None) == "human":
+            member.unwrapped.render_mode = None
 
 
 def are_alike(copies: Sequence[gym.Env], monitored: bool) -> bool:
@@ -108,9 +113,9 @@ def _bytes_of(value: Any) -> bytes:
         return repr(getattr(value, "gravity", None)).encode()
 
 
-def _packed(env: gym.Env) -> tuple[Serialized, list[str]]:
+def _packed(env: gym.Env, imports_code: bool) -> tuple[Serialized, list[str]]:
     plan = plan_copies([env.unwrapped], may_construct=True)
-    return pack(env, plan.reductions)[0], plan.assumed
+    return pack(env, plan.reductions, imports_code)[0], plan.assumed
 
 
 def _close(env: gym.Env | VecEnv) -> None:

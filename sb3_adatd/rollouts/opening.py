@@ -11,13 +11,14 @@ import psutil
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.agent import Agent
+from sb3_adatd.agents.frozen import frozen_copy
 from sb3_adatd.agents.view import View, parts_of
 from sb3_adatd.envs import normalisers
 from sb3_adatd.envs.generators import shared_generators_kept
 from sb3_adatd.envs.layers import leaner, local_members, restart
 from sb3_adatd.envs.normalisers import Statistics
 from sb3_adatd.envs.workers import on_members
-from sb3_adatd.errors import CopyError
+from sb3_adatd.errors import CopyError, InputError
 from sb3_adatd.findings import Finding
 from sb3_adatd.isolation.guard import watching
 from sb3_adatd.rollouts import copies, matching
@@ -61,7 +62,7 @@ class Opener:
     def open(self, source: EnvSource, strategy: Strategy) -> Opened:
         findings = list(source.findings)
         if strategy.place is Place.A_PROCESS_EACH:
-            serialized, assumed = copies.serialized_members(source)
+            serialized, assumed = copies.serialized_members(source, self._settings.imports_code)
             findings += assumed
             pool: Pool = self._grown(self._process_pool(serialized), strategy)
             pool.traits = source.traits
@@ -125,26 +126,27 @@ class Opener:
         """Raise a ``CopyError`` if there can be only the one."""
         if source.make is not None:
             return self._made(source, source.make)
-        snapshots = [copies.snapshot_of(member) for member in self._members(source)]
+        templates = [copies.template_of(member) for member in self._members(source)]
         self._stack.enter_context(watching())
 
         def copy(slot: int) -> gym.Env:
-            env = snapshots[slot % len(snapshots)].copy()
+            env = templates[slot % len(templates)].copy()
             copies.adopt_copies(env, self._seed + slot, self._stack, with_code=False, is_stock=source.traits.is_stock)
-            return self._ready(env, slot % len(snapshots))
+            return self._ready(env, slot % len(templates))
 
-        envs = [copy(member) for member in range(len(snapshots))]
+        envs = [copy(member) for member in range(len(templates))]
         traits = source.traits
         if len(envs) > 1 and traits.is_stock and not self._has_images and copies.are_alike(envs, traits.monitored):
-            envs, snapshots = envs[:1], snapshots[:1]
-        size = self._size(len(envs), max(one.size for one in snapshots)) if strategy.name == MANY_COPIES else len(envs)
+            envs, templates = envs[:1], templates[:1]
+        size = self._size(len(envs), max(one.size for one in templates)) if strategy.name == MANY_COPIES else len(envs)
         return LocalPool(traits, envs, size, copy)
 
     def _members(self, source: EnvSource) -> list[gym.Env]:
         if not source.traits.has_workers:
             return local_members(source.env)
         return [
-            self._stack.enter_context(serialized.opened())[0] for serialized in copies.serialized_members(source)[0]
+            self._stack.enter_context(serialized.opened())[0]
+            for serialized in copies.serialized_members(source, self._settings.imports_code)[0]
         ]
 
     def _made(self, source: EnvSource, make: Callable[[], gym.Env]) -> Pool:
@@ -208,10 +210,14 @@ def normalisers_of(agent: Agent) -> list[list[Statistics]]:
     return agent.normalisers
 
 
-def without_env(agent: Agent) -> Agent:
-    """The agent as another process can use it."""
+def portable_agent(agent: Agent) -> Agent:
+    """The agent as another process can use it: with its policy on the CPU, and without training's environment."""
+    try:
+        policy = frozen_copy(agent.policy, on_cpu=True)
+    except InputError as error:
+        raise CopyError(str(error)) from error
     env = None if agent.is_live else agent.env
-    return dataclasses.replace(agent, env=env, is_live=False, normalisers=normalisers_of(agent))
+    return dataclasses.replace(agent, policy=policy, env=env, is_live=False, normalisers=normalisers_of(agent))
 
 
 def _whole_rounds(most: int, n_members: int) -> int:

@@ -60,6 +60,7 @@ class Collected:
 @dataclass(frozen=True)
 class DryRun:
     traits: Traits
+    strategy: Strategy
     seconds_per_step: float
 
 
@@ -116,12 +117,12 @@ def dry_run(agent: Agent, opened: Opened, settings: Settings, on_progress: OnPro
     pool = opened.pool
     encoder = _encoder(agent, opened, settings)
     if pool.is_users and (not n_steps or pool.traits.is_watched):
-        return DryRun(pool.traits, 0.0)
+        return DryRun(pool.traits, opened.strategy, 0.0)
     starts = _starts(agent, opened, dataclasses.replace(settings, resets=None if n_steps else settings.resets))
     budget = Allowance(2 * pool.size, None, n_episodes=1) if not n_steps else DryRunBudget(n_steps, None)
     began = time.perf_counter()
     Rollouts(agent, pool, encoder, starts, deterministic=True, seed=settings.seed).play(budget, on_progress)
-    return DryRun(pool.traits, (time.perf_counter() - began) / max(budget.spent, 1))
+    return DryRun(pool.traits, opened.strategy, (time.perf_counter() - began) / max(budget.spent, 1))
 
 
 def check_size(encoder: Encoder, settings: Settings) -> None:
@@ -162,7 +163,7 @@ def _budget(agent: Agent, settings: Settings, traits: Traits, encoder: Encoder, 
 
 
 def _episodes_for_precision(agent: Agent, traits: Traits, rollouts: Rollouts, precision: float) -> int:
-    """Team-mates count as one."""
+    """Episodes that shared their luck, as the agents of one game do, count as one independent episode."""
     endings = rollouts.endings
     numbers = np.array(list(endings), dtype=int)
     takes_sums = choose_totals(agent, traits, list(endings.values()))[0]

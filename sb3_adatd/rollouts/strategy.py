@@ -45,21 +45,26 @@ class Obstacles:
 
 @dataclass(frozen=True)
 class Strategy:
-    """:param seeds_each_episode: an episode depends on its seed alone, so it can be paired and played again"""
+    """
+    :param seeds_each_episode: an episode depends on its seed alone, so it can be paired and played again
+    :param needs_proof: it plays a copy of the user's own code, which can hold what no copy carries
+    """
 
     name: str
     reason: str
     place: Place
     seeds_each_episode: bool
+    needs_proof: bool
 
 
 def choose_strategy(origin: Origin, traits: Traits, agent: Agent, settings: Settings, obstacles: Obstacles) -> Strategy:
     """The whole decision. Where its strategy proves impossible, it is asked again with the obstacle."""
     place = _choose_place(origin, traits, agent, settings, obstacles)
+    is_doubtful = needs_proof(origin, traits)
     why_one = _why_not_many(origin, traits, agent, settings) or obstacles.no_second
     if why_one is None:
         reason = "independent=True was passed" if not traits.is_stock else "a seed determines a stock task's episodes"
-        return Strategy(MANY_COPIES, reason, place, seeds_each_episode=True)
+        return Strategy(MANY_COPIES, reason, place, seeds_each_episode=True, needs_proof=is_doubtful)
 
     name = ONE_COPY_EACH
     is_independent = (traits.is_stock or settings.independent) and not traits.is_opaque
@@ -69,7 +74,13 @@ def choose_strategy(origin: Origin, traits: Traits, agent: Agent, settings: Sett
     # A VecEnv that is played whole resets its members itself, so they cannot be given a seed for each episode.
     is_played_whole = traits.is_vec_env and place is Place.THIS_PROCESS and origin in (Origin.GIVEN, Origin.MADE)
     is_in_lockstep = (is_played_whole or not traits.is_just_members) and settings.resets is None
-    return Strategy(name, why_one, place, seeds_each_episode=is_independent and not is_in_lockstep)
+    return Strategy(
+        name, why_one, place, seeds_each_episode=is_independent and not is_in_lockstep, needs_proof=is_doubtful
+    )
+
+
+def needs_proof(origin: Origin, traits: Traits) -> bool:
+    return origin in (Origin.TRAINING, Origin.COPIED) and not traits.is_stock
 
 
 def _why_not_many(origin: Origin, traits: Traits, agent: Agent, settings: Settings) -> str | None:

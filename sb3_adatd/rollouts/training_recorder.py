@@ -57,12 +57,18 @@ class Recorder:
     :param on_full: called when there is no room for another step; it must take the block
     :param info_keys: what to keep of each episode's last ``info``
     :param is_scaled: the environments have Gymnasium's ``NormalizeReward``
+    :param after: the local variables of the step just taken, if training is in the middle of a rollout
     :ivar shown: the very object that the policy was last shown
     :ivar view: the wrappers as they stood then
     """
 
     def __init__(
-        self, model: BaseAlgorithm, on_full: Callable[[], None], info_keys: Sequence[str], is_scaled: bool
+        self,
+        model: BaseAlgorithm,
+        on_full: Callable[[], None],
+        info_keys: Sequence[str],
+        is_scaled: bool,
+        after: dict[str, Any] | None,
     ) -> None:
         self._on_full, self._info_keys, self._is_scaled = on_full, info_keys, is_scaled
         self._env, self._normalizer = cast(VecEnv, model.get_env()), model.get_vec_normalize_env()
@@ -72,6 +78,8 @@ class Recorder:
         self.shown: Any = model._last_obs
         self._lstm = getattr(model, "_last_lstm_states", None)
         self._began = np.full(model.n_envs, model.num_timesteps == 0)
+        if after is not None:  # the model has yet to note that step
+            self.shown, self._lstm, self._began = after["new_obs"], after.get("lstm_states"), np.array(after["dones"])
         self._start = self._seen_now()
 
         first, parts = self._start.shown, parts_of(model.policy.observation_space)

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -26,7 +26,10 @@ from sb3_adatd.transitions import Transitions, cut_at, episode_bounds, rows_betw
 class TrainingStream:
     """The latest ``n_steps`` transitions of a model that is learning. Nothing here acts on its environment."""
 
-    def __init__(self, model: BaseAlgorithm, n_steps: int, info_keys: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: BaseAlgorithm, n_steps: int, info_keys: Sequence[str], after: dict[str, Any] | None = None
+    ) -> None:
+        """:param after: the local variables of the step just taken, if training is in the middle of a rollout"""
         if not hasattr(model, "collect_rollouts"):
             raise InputError(f"{type(model).__name__} shows no transitions to callbacks. Use source='rollouts'.")
         self._model = model
@@ -35,9 +38,11 @@ class TrainingStream:
         self.traits = traits_of(self._env)
         self._length = max(n_steps // model.n_envs, 2)
         is_scaled = any(one.name == "return_rms" for member in on_members(self._env, statistics_of) for one in member)
-        self._recorder = Recorder(model, self._add_block, info_keys, is_scaled)
+        self._recorder = Recorder(model, self._add_block, info_keys, is_scaled, after)
         # The return and the length so far of each episode under way, which are unknown if it began unheard.
         self._so_far = np.full((model.n_envs, 2), 0.0 if model.num_timesteps == 0 else np.nan)
+        if after is not None:
+            self._so_far[np.array(after["dones"], dtype=bool)] = 0.0
         self.record = self._recorder.record
         self._open_window()
 

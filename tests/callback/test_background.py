@@ -41,10 +41,11 @@ def test_a_worker_that_dies_costs_only_its_own_result():
     parent = os.getpid()
 
     class Fatal(Countdown):
+        n_steps_as_a_copy = 0
+
         def step(self, action):
-            if os.getpid() == parent:
-                Path("training").touch()
-            elif Path("training").exists() and not Path("died").exists():
+            self.n_steps_as_a_copy += os.getpid() != parent
+            if self.n_steps_as_a_copy > 50 and not Path("died").exists():  # more than a proof takes here
                 Path("died").touch()
                 os._exit(1)
             return super().step(action)

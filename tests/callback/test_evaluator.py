@@ -177,7 +177,7 @@ def threaded():
         (small_ppo, {"log_path": "file/history"}, "Cannot write"),
         (small_ppo, {"source": "replay"}, "source"),
         (small_ppo, {"critic": {"lam": 2}}, "lam"),
-        (lambda: small_ppo(threaded()), {}, "eval_env"),
+        (lambda: ARS("LinearPolicy", threaded()), {}, "eval_env"),
         (lambda: ARS("LinearPolicy", Countdown()), {"source": "training"}, "no transitions"),
     ],
 )

@@ -28,7 +28,7 @@ class Run:
             self.timesteps += 1000
             self.now += 1
             self.timing.tick()
-            if self.timesteps == end or schedule.is_due(self.timesteps, 0):
+            if self.timesteps == end or schedule.is_due(self.timesteps):
                 n_steps = schedule.steps_for(self.timesteps, self.timesteps == end, lambda: self.seconds_per_step)
                 self.points[self.timesteps] = n_steps
                 with self.timing.charged(n_steps):

@@ -153,10 +153,9 @@ def test_what_lies_on_a_vec_env_goes_with_its_copy():
 
     assert rewards(PPO("MlpPolicy", Doubling(DummyVecEnv([lambda: Countdown(1, 3.0)] * 2)))).metrics["mean_reward"] == 6
     model = PPO("MlpPolicy", workers := Doubling(SubprocVecEnv([Countdown], START_METHOD)))
-    with pytest.raises(InputError, match="eval_env"):
-        model.learn(16, PolicyEvaluator())
+    with pytest.raises(InputError, match="cannot be copied"):
+        evaluate(model)
     workers.close()
-    assert model.num_timesteps == 0
 
 
 def test_reset_options_of_a_vec_env_are_played(ppo):
@@ -166,7 +165,7 @@ def test_reset_options_of_a_vec_env_are_played(ppo):
     np.testing.assert_allclose([episode.start for episode in result.episodes], 0.15)
 
 
-def test_a_copy_that_does_not_work_is_refused_before_the_first_step():
+def test_a_copy_that_does_not_work_is_refused_where_there_is_no_training_to_fall_back_on():
     class Connected(Paid):
         pid = os.getpid()
 
@@ -176,6 +175,5 @@ def test_a_copy_that_does_not_work_is_refused_before_the_first_step():
             return 1
 
     model = small_ppo(Connected())
-    with pytest.raises(InputError, match=r"physics server.*eval_env"):
-        model.learn(16, PolicyEvaluator())
-    assert model.num_timesteps == 0
+    with pytest.raises(InputError, match=r"physics server.*evaluate\(model, env\)"):
+        evaluate(model)

@@ -76,7 +76,7 @@ def test_every_tag_has_a_description_once_tensorboard_has_read_it():
 
 
 def test_every_metric_of_a_real_result_is_described_under_any_prefix(result):
-    values = by_tag(summary_of(result, False, prefix="eval/moon"))
+    values = by_tag(summary_of(result, "eval/moon", Charts()))
     assert all(values[f"eval/moon/{key}"].metadata.summary_description for key in result.metrics)
 
 
@@ -87,7 +87,7 @@ def test_the_gif_goes_to_the_images_tab():
 
 
 def test_the_charts_open_with_the_reward_and_pair_what_is_to_be_compared():
-    assert list(charts_in(summary_of(with_users_keys(), False, prefix="p")).items()) == [
+    assert list(charts_in(summary_of(with_users_keys(), "p", Charts())).items()) == [
         (("p", "Episode reward, 95% interval"), [with_band("p/mean_reward")]),
         (("p", "info/price_low, 95% interval"), [with_band("p/info/price_low")]),
         (("p", "episode/hits, 95% interval"), [with_band("p/episode/hits")]),
@@ -100,13 +100,15 @@ def test_the_charts_open_with_the_reward_and_pair_what_is_to_be_compared():
 def test_a_line_that_is_alone_gets_the_first_mark():
     result = made_up()
     del result.metrics["value"]
-    assert charts_in(summary_of(result, False))["adatd", "Value: ■ the agent's estimate"] == [["adatd/agent_value"]]
+    assert charts_in(summary_of(result, "adatd", Charts()))["adatd", "Value: ■ the agent's estimate"] == [
+        ["adatd/agent_value"]
+    ]
 
 
 def test_the_last_layout_of_a_run_covers_every_prefix():
     run = Charts()
-    summary_of(made_up(), False, prefix="earth", charts=run)
-    charts = charts_in(summary_of(without_critic(), False, prefix="moon", charts=run))
+    summary_of(made_up(), "earth", run)
+    charts = charts_in(summary_of(without_critic(), "moon", run))
     rewards = [with_band("earth/mean_reward"), with_band("moon/mean_reward")]
     assert charts["All evaluators", "Episode reward: ■ earth, ◆ moon"] == rewards
     assert [category for category, title in charts if title == "Episode reward, 95% interval"] == ["earth", "moon"]
@@ -117,8 +119,8 @@ def test_a_band_is_drawn_only_if_every_point_has_one():
     run = Charts()
     few_episodes = made_up()
     del few_episodes.metrics["mean_reward_low"], few_episodes.metrics["mean_reward_high"]
-    summary_of(few_episodes, False, charts=run)
-    assert charts_in(summary_of(made_up(), False, charts=run))["adatd", "Episode reward"] == [["adatd/mean_reward"]]
+    summary_of(few_episodes, "adatd", run)
+    assert charts_in(summary_of(made_up(), "adatd", run))["adatd", "Episode reward"] == [["adatd/mean_reward"]]
 
 
 def test_a_point_with_no_critic_is_written_once():

@@ -1,0 +1,288 @@
+"""Where the callback's episodes come from: it plays them, or it reads those of training."""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_adatd.agents.agent import Agent, as_agent
+from sb3_adatd.agents.encoding import Encoder
+from sb3_adatd.agents.view import peel
+from sb3_adatd.callback.copy_prover import CopyProver
+from sb3_adatd.callback.schedule import Outlook
+from sb3_adatd.callback.timing import Timing
+from sb3_adatd.callback.user_warnings import warn
+from sb3_adatd.episodes import SUCCESS
+from sb3_adatd.errors import CopyError, InputError
+from sb3_adatd.findings import Finding, caution
+from sb3_adatd.isolation.process import ProcessError, start_in_advance
+from sb3_adatd.isolation.state_pickler import Reductions
+from sb3_adatd.rollouts import copies
+from sb3_adatd.rollouts.collecting import dry_run
+from sb3_adatd.rollouts.env_source import chosen_env, find_source, holds_training_env, is_environment
+from sb3_adatd.rollouts.playing import Collected, check_size
+from sb3_adatd.rollouts.replay import shows_its_steps
+from sb3_adatd.rollouts.strategy import Origin, needs_proof
+from sb3_adatd.rollouts.training_stream import TrainingStream
+from sb3_adatd.rollouts.traits import Traits, traits_of
+from sb3_adatd.settings import Settings
+from sb3_adatd.tasks import Task
+
+_STEPS_TO_TIME = 256
+_CURE = "Pass a second environment, or a function that makes one, as eval_env."
+#: The settings that shape the episodes which are played, and what each is when none are.
+_NOT_FOR_TRAINING: dict[str, Any] = {
+    "deterministic": None,
+    "resets": None,
+    "n_eval_episodes": None,
+    "episode_metrics": {},
+    "video": False,
+    "n_envs": None,
+    "subprocesses": False,
+    "independent": False,
+    "baselines": None,
+}
+
+
+def check_source(source: str, eval_env: Any, settings: Settings) -> None:
+    if source not in ("rollouts", "training"):
+        raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
+    unused = ["eval_env"] * (eval_env is not None) + _needing_play(settings)
+    if source == "training" and unused:
+        raise InputError(
+            f"source='training' takes training as it comes, and plays no episode. Leave {' and '.join(unused)} out."
+        )
+
+
+class EpisodeSource:
+    """
+    Where no faithful copy of the training environment can be had, it falls back on training's own episodes.
+
+    :ivar traits: the environment's, once they are known
+    :ivar fall_back: says why it has fallen back, if it has
+    """
+
+    def __init__(self, reads_training: bool, timing: Timing) -> None:
+        self.traits: Traits | None = None
+        self.fall_back: Finding | None = None
+        self._was_asked_to_read = reads_training
+        self._timing = timing
+        self._set_up: list[Any] = []
+        self._prover: CopyProver | None = None
+        self._stream: TrainingStream | None = None
+        self._is_copy = False
+        self._n_results = 0
+        self._n_failures_in_a_row = 0
+
+    @property
+    def task(self) -> Task | None:
+        return None if self.traits is None else self.traits.task
+
+    @property
+    def reads_training(self) -> bool:
+        return self._was_asked_to_read or self.fall_back is not None
+
+    @property
+    def is_empty(self) -> bool:
+        return self.reads_training and (self._stream is None or self._stream.is_empty)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a proof is under way, for which an evaluation would have to wait."""
+        return self._prover is not None and self._prover.is_busy
+
+    def begin(self, model: BaseAlgorithm, env: Any, settings: Settings, turn: threading.Lock) -> None:
+        """Before the first step of each ``learn``. A mistake in the set-up is raised here."""
+        self._model, self._settings = model, settings
+        self._variables: dict[str, Any] | None = None
+        self._heard_at = model.num_timesteps
+        if self._stream is not None and not self._stream.follows(model):
+            self._stream = None
+        set_up = [model, model.get_env(), env]
+        if not self._was_asked_to_read and list(map(id, set_up)) != list(map(id, self._set_up)):
+            self.fall_back = self._prover = self._stream = None
+            with self._falling_back():
+                self._check_set_up(as_agent(model, is_learning=True), env, turn)
+            self._set_up = set_up
+        self._listen_if_needed()
+
+    def hear(self, variables: dict[str, Any], outlook: Callable[[], Outlook]) -> None:
+        """:param variables: the local variables of ``collect_rollouts``, which it may show twice after one step"""
+        if self._model.num_timesteps == self._heard_at:
+            return
+        self._heard_at, self._variables = self._model.num_timesteps, variables
+        try:
+            if self._stream is not None:
+                self._stream.record(variables)
+            if self._prover is not None:
+                self._prover.hear(variables, outlook())
+                self._listen_if_needed()
+        except CopyError as error:
+            self._fall_back(str(error))
+        except Exception as error:
+            self.end()
+            self._prover = self._stream = None
+            warn(f"PolicyEvaluator can no longer follow training: {error}")
+
+    def settle(self) -> None:
+        """Decide where the episodes of the evaluation that now begins come from."""
+        if self._prover is not None:
+            with self._falling_back():
+                self._prover.settle()
+
+    def end(self) -> None:
+        if self._prover is not None:
+            self._prover.cancel()
+
+    def adapted(self, settings: Settings) -> Settings:
+        if self.reads_training:
+            return dataclasses.replace(settings, **_NOT_FOR_TRAINING)
+        if self._prover is None:
+            return settings
+        return dataclasses.replace(settings, imports_code=self._prover.imports_code, copy_proof=self._prover.proof)
+
+    def findings(self) -> list[Finding]:
+        if self.fall_back is not None:
+            return [self.fall_back]
+        if self._prover is None or self._prover.doubt is None:
+            return []
+        message = f"These numbers may be wrong, since {self._prover.doubt}. There was no time to try another."
+        return [caution("copy-in-doubt", message, _CURE)]
+
+    def note_result(self) -> None:
+        self._n_results += 1
+        self._n_failures_in_a_row = 0
+
+    def falls_back_after(self, error: Exception) -> bool:
+        """An evaluation has failed. A copy is given up if none could be made, or if it fails again and again."""
+        self._n_failures_in_a_row += 1
+        if self.reads_training or not self._is_copy or self._variables is None:
+            return False
+        if not isinstance(error, CopyError) and self._n_failures_in_a_row < 3:
+            return False
+        self._fall_back(str(error) if isinstance(error, CopyError) else f"its copies keep failing with {error!r}")
+        return True
+
+    def subject(self, env: Any, keeps_window: bool = False) -> Any:
+        """
+        What ``run_evaluation`` takes.
+
+        :param keeps_window: another evaluation of the same steps of training follows
+        """
+        if not self.reads_training:
+            return env
+        assert self._stream is not None
+        experience, encoder = self._stream.take()
+        if not keeps_window:
+            self._stream.renew_features()
+        return Collected(
+            experience=experience,
+            encoder=encoder,
+            traits=self._stream.traits,
+            action_space=self._model.action_space,
+            deterministic=False,
+            strategy=None,
+            n_envs=self._model.n_envs,
+        )
+
+    def subject_to_send(self, agent: Agent, env: Any, settings: Settings) -> tuple[Any, Reductions]:
+        """The same for another process, with how to pickle it. Raise a ``CopyError`` if it cannot go there."""
+        if self.reads_training:
+            collected = self.subject(env)
+            return dataclasses.replace(collected, encoder=collected.encoder.on_cpu()), {}
+        chosen = chosen_env(agent, env)
+        if not (is_environment(chosen) or holds_training_env(agent, chosen)):
+            return chosen, {}
+        with contextlib.ExitStack() as stack:
+            source = find_source(agent, env, stack)
+            if source.origin is Origin.GIVEN and source.traits.is_watched:
+                raise CopyError("it draws or logs its episodes, which a copy would not")
+            if source.origin is Origin.MADE:
+                return chosen, {}
+            return copies.for_another_process(source, settings.imports_code)
+
+    def seconds_per_step(self, agent: Agent, env: Any, settings: Settings) -> float:
+        return 0.0 if self.reads_training else dry_run(agent, env, settings, _STEPS_TO_TIME).seconds_per_step
+
+    def _check_set_up(self, agent: Agent, env: Any, turn: threading.Lock) -> None:
+        model, settings = self._model, self._settings
+        self._is_copy = env is None or (is_environment(env) and holds_training_env(agent, env))
+        if self._is_copy:
+            self.traits = traits_of(chosen_env(agent, env))
+        is_doubtful = self._is_copy and self.traits is not None and needs_proof(Origin.TRAINING, self.traits)
+        if is_doubtful and shows_its_steps(model):
+            self._start_proof(agent, turn)
+            # Like a dry run, the proof shows whether a copy works. But it tries neither the policy nor resets.
+            if self.traits is not None and self.traits.is_just_members and settings.resets is None:
+                return
+        try:
+            tried = dry_run(agent, env, self.adapted(settings))
+        except ProcessError as error:
+            warn(f"A copy of the environment was tried, and {error}. If the evaluations fail too, pass eval_env.")
+            return
+        self.traits = tried.traits
+        if tried.strategy.needs_proof and not self._is_copy:  # a function that returns the training environment
+            self._is_copy = True
+            if shows_its_steps(model):
+                self._start_proof(agent, turn)
+
+    def _start_proof(self, agent: Agent, turn: threading.Lock) -> None:
+        training: VecEnv = agent.env
+        start_in_advance(_import_evaluation)
+        check_size(Encoder.of(agent.policy, peel(training)[0].observation_space, agent.view), self._settings)
+        self._prover = CopyProver(self._model, traits_of(training), self._timing, turn)
+        self._prover.start()
+
+    @contextlib.contextmanager
+    def _falling_back(self) -> Iterator[None]:
+        try:
+            yield
+        except CopyError as error:
+            self._fall_back(str(error))
+
+    def _fall_back(self, cause: str) -> None:
+        self.end()
+        self._prover = None
+        opening = f"The training environment cannot be copied faithfully, since {cause}."
+        try:
+            self._listen()
+        except InputError as error:
+            if self._variables is None:  # training has not begun, so nothing is lost by refusing
+                raise InputError(f"{opening} {_CURE}") from error
+        message = (
+            f"{opening} So PolicyEvaluator now reports training's own latest episodes, which include exploration and "
+            "come from a policy that is changing."
+        )
+        if unused := _needing_play(self._settings):
+            message += f" It cannot apply {' and '.join(unused)} to those."
+        if self._n_results:
+            message += " Its earlier points came from a copy and are not comparable, so the best score starts anew."
+        self.fall_back = caution("copy-not-used", message, _CURE, cause=cause)
+        warn(str(self.fall_back))
+
+    def _listen_if_needed(self) -> None:
+        """It also listens while a copy is unproved, so that a fall-back has episodes to begin with."""
+        if self.reads_training or (self._prover is not None and self._prover.proof == "unproved"):
+            self._listen()
+        else:
+            self._stream = None
+
+    def _listen(self) -> None:
+        if self._stream is None:
+            settings = self._settings
+            stream = TrainingStream(self._model, settings.n_steps, (SUCCESS, *settings.info_keywords), self._variables)
+            check_size(stream.encoder, settings)
+            self._stream, self.traits = stream, stream.traits
+
+
+def _needing_play(settings: Settings) -> list[str]:
+    names = [name for name in _NOT_FOR_TRAINING if getattr(settings, name)]
+    return [name for name in names if name != "n_eval_episodes" or "resets" not in names]
+
+
+def _import_evaluation() -> None:
+    """An evaluation process that is sent this function has imported all that it will need."""

@@ -1,0 +1,87 @@
+"""A planned evaluation, and its start: at once, or in the background. Either way the result is a future."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+from sb3_adatd.agents.agent import Agent
+from sb3_adatd.callback.episode_source import EpisodeSource
+from sb3_adatd.callback.timing import Timing
+from sb3_adatd.callback.user_warnings import warn
+from sb3_adatd.callback.warm_up import warm_up
+from sb3_adatd.errors import CopyError
+from sb3_adatd.evaluation import run_evaluation
+from sb3_adatd.findings import Finding
+from sb3_adatd.isolation.calls import BackgroundCall, packed_call
+from sb3_adatd.isolation.process import start_in_advance
+from sb3_adatd.reports.evaluation import Evaluation
+from sb3_adatd.rollouts.opening import portable_agent
+from sb3_adatd.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """
+    :param is_final: it is of the policy with which this call of ``learn`` ends
+    :param findings: what the callback itself has to say of it
+    """
+
+    agent: Agent
+    env: Any
+    settings: Settings
+    is_final: bool
+    findings: list[Finding]
+
+
+class Submitter:
+    """
+    :param turn: the evaluator's turn at its evaluation process
+    :ivar in_background: it turns false for good if an evaluation cannot be sent to that process
+    """
+
+    def __init__(self, source: EpisodeSource, timing: Timing, turn: threading.Lock) -> None:
+        self.in_background = False
+        self._source = source
+        self._timing = timing
+        self._turn = turn
+
+    def use_background(self, settings: Settings) -> None:
+        self.in_background = True
+        start_in_advance(warm_up, settings.critic if isinstance(settings.critic, str) else None)
+
+    def submit(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> Future[Evaluation]:
+        """:param record: is given the result as soon as there is one, whatever has become of training by then"""
+        future: Future[Evaluation] = Future()
+        try:
+            if self.in_background and (sent := self._send(plan, record)):
+                return sent
+            future.set_result(self._run(plan, record))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def _run(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> Evaluation:
+        with self._timing.charged():
+            warm_up(plan.settings.critic)
+        with self._timing.charged(plan.settings.n_steps):
+            result = run_evaluation(plan.agent, self._source.subject(plan.env), plan.settings)
+        with self._timing.charged():
+            return record(result)
+
+    def _send(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> BackgroundCall | None:
+        settings = plan.settings
+        try:
+            with self._timing.charged():
+                subject, reductions = self._source.subject_to_send(plan.agent, plan.env, settings)
+                arguments = portable_agent(plan.agent), subject, settings
+                call = packed_call(run_evaluation, arguments, reductions, settings.imports_code)
+        except CopyError as error:
+            self.in_background = False
+            warn(
+                "PolicyEvaluator evaluates in this process, not in the background: the environment or the agent "
+                f"cannot be copied to another process, since {error}."
+            )
+            return None
+        return BackgroundCall(call, settings.timeout, self._turn, then=record)
