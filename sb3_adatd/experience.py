@@ -55,6 +55,7 @@ class Experience:
     :param actions: what the environment was given at each row
     :param sample_frames: a few of the raw observations, with the earlier frames that the policy saw with them
     :param extra_starts: start states from resets that began no episode
+    :param info_sums: by a key of ``info``, its sum over each of ``episodes``
     :param in_turn: each episode may depend on the one before it
     """
 
@@ -72,6 +73,7 @@ class Experience:
     extra_starts: np.ndarray | None = None
     agent: AgentValues | None = None
     episode_slots: EpisodeSlots | None = None
+    info_sums: dict[str, np.ndarray] = field(default_factory=dict)
     in_turn: bool = False
     findings: list[Finding] = field(default_factory=list)
 

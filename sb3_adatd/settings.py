@@ -24,6 +24,8 @@ class Settings:
     The arguments that ``evaluate`` and the callback share, with a few more that the callback sets.
 
     :param waits_for_episodes: ``n_steps`` is only a default, and is exceeded where a mean reward needs it
+    :param caps_steps: with ``n_eval_episodes``, not a step more than ``n_steps`` is taken, even if that cuts episodes
+    :param expected_keys: keys of ``info`` that a ranking or a gate needs, so that a misspelt one is refused at once
     :param is_seed_users: the seed was passed, and so may seed the user's own environment
     :param plays_other_mode: play a few episodes that sample if the others do not, and the other way round
     :param refit: also fit a critic on all the data, which improves ``predict`` and changes no metric
@@ -51,6 +53,8 @@ class Settings:
     video: bool = False
 
     waits_for_episodes: bool = False
+    caps_steps: bool = False
+    expected_keys: tuple[str, ...] = ()
     is_seed_users: bool = True
     plays_other_mode: bool = True
     refit: bool = True

@@ -21,12 +21,18 @@ from sb3_adatd.reports.descriptions import FIGURES, OTHER_TAGS, describe_metric
 from sb3_adatd.reports.terminal import file_name
 from sb3_adatd.results.history import DEFAULT_PREFIX
 from sb3_adatd.results.result import Result
+from sb3_adatd.scoring.samples import hidden_sums
 
 _DATA_CLASSES = {"scalars": summary_pb2.DATA_CLASS_SCALAR, "images": summary_pb2.DATA_CLASS_BLOB_SEQUENCE}
 
 
 def scalars(result: Result, prefix: str = DEFAULT_PREFIX) -> dict[str, float]:
-    return {f"{prefix}/{key}": value for key, value in result.metrics.items()}
+    return {f"{prefix}/{key}": value for key, value in _logged_metrics(result).items()}
+
+
+def _logged_metrics(result: Result) -> dict[str, float]:
+    hidden = hidden_sums(result.samples.measures, result.omitted)
+    return {key: value for key, value in result.metrics.items() if key not in hidden}
 
 
 def summary_of_figures(result: Result, prefix: str, pngs: dict[str, bytes] | None = None) -> Summary:
@@ -60,7 +66,7 @@ def summary_of(result: Result, prefix: str, charts: Charts) -> Summary:
     text = textwrap.indent(str(result), "    ")
     values.append(_string(f"{prefix}/report", _metadata("text", OTHER_TAGS["report"]), text.encode()))
 
-    charts.add(prefix, result.metrics)
+    charts.add(prefix, _logged_metrics(result))
     layout = charts.layout().SerializeToString()
     values.append(_string("custom_scalars__config__", _metadata("custom_scalars"), layout))
     return Summary(value=values)
@@ -124,7 +130,7 @@ def _numbers_in(values: Iterable[Summary.Value]) -> dict[str, float]:
 
 def _scalar_values(result: Result, prefix: str) -> list[Summary.Value]:
     values = []
-    for key, number in result.metrics.items():
+    for key, number in _logged_metrics(result).items():
         metadata = _metadata("scalars", describe_metric(key, measured=result.samples.measures))
         values.append(Summary.Value(tag=f"{prefix}/{key}", metadata=metadata, simple_value=number))
     return values

@@ -16,6 +16,7 @@ from rich.text import Text
 from sb3_adatd.findings import Finding
 from sb3_adatd.reports.descriptions import USERS_FAMILIES
 from sb3_adatd.results.result import Result
+from sb3_adatd.scoring.samples import hidden_sums
 
 #: A table with a rule under its head, in characters that every encoding has.
 HEAD_RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -162,6 +163,8 @@ def number(result: Result, key: str) -> str:
 def _users_keys(result: Result) -> list[str]:
     """Those of ``info_keywords`` and ``episode_metrics``, without the ends of their intervals."""
     keys = [key for key in (*result.metrics, *result.omitted) if key.startswith(USERS_FAMILIES)]
+    hidden = hidden_sums(result.samples.measures, result.omitted)
+    keys = [key for key in keys if key not in hidden]
     ends = {key + end for key in keys for end in ("_low", "_high")}
     return [key for key in keys if key in result.samples.measures or key not in ends]
 

@@ -38,7 +38,9 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
 
     rewards = np.array([episode.reward for episode in experience.episodes])
     groups = groups_sharing_luck(experience.episode_slots, experience.numbers, rewards)
-    scores = score_episodes(experience, groups, settings.info_keywords, list(settings.episode_metrics))
+    scores = score_episodes(
+        experience, groups, settings.info_keywords, list(settings.episode_metrics), precision=settings.precision
+    )
     with preserving_state(agent.policy, settings.seed):  # a user's features may draw from the global generators
         fitted = fit_and_score(agent, experience, encoder, settings, gamma=gamma, groups=groups, no_audit=no_audit)
         agent_values = kept_critics.agent_values_of(experience, encoder, gamma)

@@ -17,7 +17,15 @@ from sb3_adatd.episodes import Played, as_played
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import Experience
 from sb3_adatd.isolation.server import heartbeat
-from sb3_adatd.rollouts.budget import Allowance, Budget, DryRunBudget, PatientBudget, PrecisionBudget, Quota
+from sb3_adatd.rollouts.budget import (
+    Allowance,
+    Budget,
+    CappedQuota,
+    DryRunBudget,
+    PatientBudget,
+    PrecisionBudget,
+    Quota,
+)
 from sb3_adatd.rollouts.extra_starts import extra_starts
 from sb3_adatd.rollouts.monitor_order import choose_totals
 from sb3_adatd.rollouts.opening import Opened
@@ -72,7 +80,10 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
     new_rollouts = functools.partial(Rollouts, agent, pool, encoder, starts, seed=settings.seed)
 
     rollouts = new_rollouts(
-        deterministic=deterministic, info_keys=settings.info_keywords, episode_metrics=settings.episode_metrics
+        deterministic=deterministic,
+        info_keys=settings.info_keywords,
+        expected_keys=settings.expected_keys,
+        episode_metrics=settings.episode_metrics,
     )
     budget = _budget(agent, settings, pool.traits, encoder, rollouts)
     rollouts.play(budget, on_progress)
@@ -152,7 +163,7 @@ def _starts(agent: Agent, opened: Opened, settings: Settings) -> Starts:
 def _budget(agent: Agent, settings: Settings, traits: Traits, encoder: Encoder, rollouts: Rollouts) -> Budget:
     n_steps, limit = settings.n_steps, traits.time_limit
     if settings.n_eval_episodes is not None:
-        return Quota(n_steps, limit, n_episodes=settings.n_eval_episodes)
+        return (CappedQuota if settings.caps_steps else Quota)(n_steps, limit, n_episodes=settings.n_eval_episodes)
     if settings.precision is not None:
         wanted = functools.partial(_episodes_for_precision, agent, traits, rollouts, settings.precision)
         most_steps = encoder.most_steps if settings.waits_for_episodes else 0
