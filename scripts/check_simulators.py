@@ -1,8 +1,10 @@
-"""Hold ``evaluate`` and the callback against ``evaluate_policy`` on real simulators."""
+"""Hold ``evaluate`` and the callback against ``evaluate_policy`` on real simulators, or count their proofs."""
 
 import argparse
+import collections
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,22 +18,27 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.utils import set_random_seed
 
-from sb3_adatd import Evaluation, InputError, PolicyEvaluator, evaluate
+from sb3_adatd import Evaluation, InputError, PolicyEvaluator, evaluate, read_history
 
 _N_EPISODES = 36
 _TIMESTEPS = 128
 _OPTIONS: dict[str, Any] = {"n_eval_episodes": _N_EPISODES, "critic": "fast", "deterministic": False}
 #: Episodes of one game share their luck, which a standard error does not know of.
 _STANDARD_ERRORS = 5
+_OUTCOMES = ("proved", "open", "unproved", "fell back")
 
 
-def trained(make: Callable[[], Any], callback: PolicyEvaluator | None = None) -> PPO:
+def trained(
+    make: Callable[[], Any], callback: PolicyEvaluator | None = None, timesteps: int = _TIMESTEPS, seed: int = 0
+) -> PPO:
     env = make()
     is_dict = isinstance(env.observation_space, gym.spaces.Dict)
-    set_random_seed(0)
-    seed = 0 if isinstance(env, gym.Env) else None  # SuperSuit's VecEnv cannot be seeded
-    model = PPO("MultiInputPolicy" if is_dict else "MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=seed)
-    return model.learn(_TIMESTEPS, callback)
+    set_random_seed(seed)
+    own_seed = seed if isinstance(env, gym.Env) else None  # SuperSuit's VecEnv cannot be seeded
+    model = PPO(
+        "MultiInputPolicy" if is_dict else "MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=own_seed
+    )
+    return model.learn(timesteps, callback)
 
 
 def weights(model: PPO) -> list[float]:
@@ -63,8 +70,11 @@ def check(name: str) -> bool:
         try:
             evaluated, result = run()
         except InputError as error:
-            all_agree &= route in ("evaluate(model)", "PolicyEvaluator()") and "eval_env" in str(error)
+            all_agree &= route == "evaluate(model)"
             print(f"| {name} | `{route}` | | | refused: {str(error)[:160]} |", flush=True)
+            continue
+        if result.settings["source"] == "training":
+            print(f"| {name} | `{route}` | | | fell back on training's episodes |", flush=True)
             continue
         ours = np.asarray(result.episode_rewards)
         theirs = np.array(evaluate_policy(evaluated, make(), _N_EPISODES, False, return_episode_rewards=True)[0])
@@ -78,18 +88,42 @@ def check(name: str) -> bool:
     return all_agree
 
 
+def count_proofs(name: str) -> None:
+    """Over three short runs, what each evaluation's ``copy_proof`` said."""
+    counts: collections.Counter[str] = collections.Counter()
+    causes = set()
+    for seed in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            evaluator = PolicyEvaluator(eval_freq=192, n_steps=10, critic=None, diagnose=False, log_path=folder)
+            trained(MAKERS[name], evaluator, 384 * getattr(MAKERS[name](), "num_envs", 1), seed)
+            for record in read_history(folder):
+                counts[record["settings"]["copy_proof"] or "fell back"] += 1
+                causes |= {one["evidence"]["cause"] for one in record["findings"] if one["code"] == "copy-not-used"}
+    row = [str(counts[outcome]) for outcome in _OUTCOMES]
+    print(f"| {name} | {' | '.join(row)} | {'; '.join(sorted(causes))[:200]} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=MAKERS)
-    name = parser.parse_args().only
-    if name:
+    parser.add_argument("--proofs", action="store_true", help="count how often a copy is proved")
+    args = parser.parse_args()
+    if args.only:
         torch.set_num_threads(1)
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(training goes on|was tried, and)")
-        sys.exit(0 if check(name) else 1)
-    print("| Simulator | Route | Ours | `evaluate_policy` | |\n|---|---|---|---|---|", flush=True)
+        warnings.filterwarnings("error", ".*(training goes on|was tried, and|no longer follow)")
+        if args.proofs:
+            count_proofs(args.only)
+        elif not check(args.only):
+            sys.exit(1)
+        return
+    head = (
+        ["Simulator", *_OUTCOMES, "Cause"] if args.proofs else ["Simulator", "Route", "Ours", "`evaluate_policy`", ""]
+    )
+    print(f"| {' | '.join(head)} |\n|{'---|' * len(head)}", flush=True)
     # Each in a process of its own, so that a simulator that crashes takes no other with it.
-    failed = [name for name in MAKERS if subprocess.run([sys.executable, __file__, "--only", name]).returncode]
+    command = [sys.executable, __file__, *sys.argv[1:], "--only"]
+    failed = [name for name in MAKERS if subprocess.run([*command, name]).returncode]
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
 
 

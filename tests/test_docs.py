@@ -24,7 +24,7 @@ def text(page):
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", text(page), re.DOTALL) for page in PAGES}
 
 
-@pytest.mark.filterwarnings("ignore::sb3_adatd.callback.user_warnings.ProblemWarning")  # the agents hardly train
+@pytest.mark.filterwarnings("ignore::sb3_adatd.ProblemWarning")  # the agents hardly train
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_run(page):
     names = {}

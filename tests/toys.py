@@ -4,6 +4,7 @@ import sys
 
 import gymnasium as gym
 import numpy as np
+import psutil
 from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -35,6 +36,12 @@ def random_transitions(n=300, width=12, active=3, seed=0, end_rate=0.04):
 
 def events(folder):
     return EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 0, "tensors": 0}).Reload()
+
+
+def evaluation_processes():
+    """Those that this process has started, and that live."""
+    living = [child for child in psutil.Process().children() if child.status() != psutil.STATUS_ZOMBIE]
+    return [child for child in living if "sb3_adatd.isolation.server" in " ".join(child.cmdline())]
 
 
 def curve(folder, tag):

@@ -203,7 +203,7 @@ class EpisodeSource:
                 raise CopyError("it draws or logs its episodes, which a copy would not")
             if source.origin is Origin.MADE:
                 return chosen, {}
-            return copies.for_another_process(source, settings.imports_code)
+            return copies.for_another_process(source, settings)
 
     def seconds_per_step(self, agent: Agent, env: Any, settings: Settings) -> float:
         return 0.0 if self.reads_training else dry_run(agent, env, settings, _STEPS_TO_TIME).seconds_per_step

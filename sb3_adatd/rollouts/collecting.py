@@ -107,7 +107,7 @@ def _in_another_process(
     work: _Work[_Answer], agent: Agent, source: EnvSource, settings: Settings, on_progress: OnProgress
 ) -> _Answer:
     with borrowed_process() as process:  # first, so that a new one starts while the copies are made
-        copy, reductions = copies.for_another_process(source, settings.imports_code)
+        copy, reductions = copies.for_another_process(source, settings)
         try:
             arguments = work, portable_agent(agent), copy, settings, heartbeat
             call = packed_call(_run, arguments, reductions, settings.imports_code)
@@ -124,7 +124,7 @@ def _in_another_process(
                 raise
             raise CopyError(f"its copy failed with {type(error).__name__}: {error}") from error
     if isinstance(answer, Collected):
-        return _with_findings(answer, copies.assumptions(source, call.serialized.imported))  # type: ignore[return-value]
+        return _with_findings(answer, copies.assumptions(source, call.serialized.imported, settings))  # type: ignore[return-value]
     return answer
 
 

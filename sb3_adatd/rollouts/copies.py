@@ -23,33 +23,34 @@ from sb3_adatd.isolation.serialization import Serialized, pack
 from sb3_adatd.isolation.state_pickler import Reductions
 from sb3_adatd.rollouts.env_source import EnvSource
 from sb3_adatd.rollouts.strategy import Origin
+from sb3_adatd.settings import Settings
 
 
-def for_another_process(source: EnvSource, imports_code: bool) -> tuple[EnvSource, Reductions]:
+def for_another_process(source: EnvSource, settings: Settings) -> tuple[EnvSource, Reductions]:
     """The source as it is to arrive there, and how to pickle it. The view stands for SB3's own wrappers."""
     if source.traits.has_workers:
         if not source.traits.is_just_members:
             raise CopyError("its workers cannot be copied together with what lies on them")
-        serialized, assumed = serialized_members(source, imports_code)
+        serialized, assumed = serialized_members(source, settings)
         packed = dataclasses.replace(source, origin=Origin.TRAINING, env=None, make=None, serialized=serialized)
         return dataclasses.replace(packed, findings=[*source.findings, *assumed]), {}
     env = peel(source.env)[0] if isinstance(source.env, VecEnv) else source.env
     plan = plan_copies([member.unwrapped for member in local_members(env)], may_construct=True)
-    findings = [*source.findings, *assumptions(source, plan.assumed)]
+    findings = [*source.findings, *assumptions(source, plan.assumed, settings)]
     return dataclasses.replace(source, origin=Origin.COPIED, env=env, make=None, findings=findings), plan.reductions
 
 
-def serialized_members(source: EnvSource, imports_code: bool) -> tuple[list[Serialized], list[Finding]]:
+def serialized_members(source: EnvSource, settings: Settings) -> tuple[list[Serialized], list[Finding]]:
     """Each member by itself, packed where it lives."""
     if source.serialized is not None:
         return source.serialized, []
-    packed = on_members(source.env, _packed, [imports_code] * getattr(source.env, "num_envs", 1))
+    packed = on_members(source.env, _packed, [settings.imports_code] * getattr(source.env, "num_envs", 1))
     assumed = [name for serialized, names in packed[:1] for name in (*names, *serialized.imported)]
-    return [serialized for serialized, _ in packed], assumptions(source, assumed)
+    return [serialized for serialized, _ in packed], assumptions(source, assumed, settings)
 
 
-def assumptions(source: EnvSource, assumed: Sequence[str]) -> list[Finding]:
-    if not assumed:
+def assumptions(source: EnvSource, assumed: Sequence[str], settings: Settings) -> list[Finding]:
+    if not assumed or settings.copy_proof == "proved":
         return []
     message = (
         f"{source.traits.task.env} cannot be pickled, so its constructor was run again and its settings were copied "

@@ -62,7 +62,7 @@ class Opener:
     def open(self, source: EnvSource, strategy: Strategy) -> Opened:
         findings = list(source.findings)
         if strategy.place is Place.A_PROCESS_EACH:
-            serialized, assumed = copies.serialized_members(source, self._settings.imports_code)
+            serialized, assumed = copies.serialized_members(source, self._settings)
             findings += assumed
             pool: Pool = self._grown(self._process_pool(serialized), strategy)
             pool.traits = source.traits
@@ -146,7 +146,7 @@ class Opener:
             return local_members(source.env)
         return [
             self._stack.enter_context(serialized.opened())[0]
-            for serialized in copies.serialized_members(source, self._settings.imports_code)[0]
+            for serialized in copies.serialized_members(source, self._settings)[0]
         ]
 
     def _made(self, source: EnvSource, make: Callable[[], gym.Env]) -> Pool:

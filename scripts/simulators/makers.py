@@ -84,7 +84,67 @@ def gym_anytrading() -> gym.Env:
     return gym.make("gym_anytrading:stocks-v0", frame_bound=(10, 80), window_size=10)
 
 
-MAKERS: dict[str, Callable[[], Any]] = {
-    maker.__name__: maker
-    for maker in (supersuit, envpool, dm_control, pybullet, panda_gym, highway_env, gym_anytrading)
-}
+def minigrid() -> gym.Env:
+    from minigrid.wrappers import FlatObsWrapper
+
+    return FlatObsWrapper(gym.make("MiniGrid-Dynamic-Obstacles-5x5-v0", max_steps=30))
+
+
+def mobile_env() -> gym.Env:
+    return gym.make("mobile_env:mobile-small-central-v0", max_episode_steps=20)
+
+
+def gym_electric_motor() -> gym.Env:
+    import gym_electric_motor
+
+    env = gym_electric_motor.make("Cont-CC-PermExDc-v0", visualization=())
+    return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(env), 40)
+
+
+def flappy_bird() -> gym.Env:
+    return gym.make("flappy_bird_gymnasium:FlappyBird-v0", use_lidar=False, max_episode_steps=60)
+
+
+def gymnasium_robotics() -> gym.Env:
+    return gym.make("gymnasium_robotics:PointMaze_UMazeDense-v3", max_episode_steps=30)
+
+
+def mo_gymnasium() -> gym.Env:
+    import mo_gymnasium
+
+    return mo_gymnasium.wrappers.LinearReward(mo_gymnasium.make("minecart-v0", max_episode_steps=40))
+
+
+class Shaped(gym.RewardWrapper):
+    """A wrapper of the user's own, under which one of Gymnasium's tasks is no longer stock."""
+
+    def reward(self, reward: Any) -> float:
+        return float(reward) - 0.01
+
+
+def lunar_lander() -> gym.Env:
+    return Shaped(gym.make("LunarLander-v3", max_episode_steps=60))
+
+
+def bipedal_walker() -> gym.Env:
+    return Shaped(gym.make("BipedalWalker-v3", max_episode_steps=40))
+
+
+def hopper() -> gym.Env:
+    return Shaped(gym.make("Hopper-v5", max_episode_steps=60))
+
+
+def ant() -> gym.Env:
+    return Shaped(gym.make("Ant-v5", max_episode_steps=40))
+
+
+def breakout() -> gym.Env:
+    return Shaped(gym.make("ale_py:ALE/Breakout-v5", obs_type="ram", max_episode_steps=60))
+
+
+_ALL = (
+    *(supersuit, envpool, dm_control, pybullet, panda_gym, highway_env, gym_anytrading, minigrid, mobile_env),
+    *(gym_electric_motor, flappy_bird, gymnasium_robotics, mo_gymnasium),
+    *(lunar_lander, bipedal_walker, hopper, ant, breakout),
+)
+MAKERS: dict[str, Callable[[], Any]] = {maker.__name__: maker for maker in _ALL}

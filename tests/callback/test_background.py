@@ -1,4 +1,3 @@
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -12,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from sb3_adatd import PolicyEvaluator, read_history
-from tests.toys import QUICK, START_METHOD, Countdown, curve
+from tests.toys import QUICK, START_METHOD, Countdown, curve, evaluation_processes
 
 OPTIONS = {"eval_freq": 20, "n_steps": 100, "critic": QUICK, "background": True, "log_path": "log"}
 
@@ -26,7 +25,7 @@ def logged(folder="log"):
     "workers", [{}, {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": START_METHOD}}]
 )
 def test_each_result_is_that_of_its_snapshot(workers, source):
-    before, env = set(multiprocessing.active_children()), VecNormalize(make_vec_env("CartPole-v1", 2, **workers))
+    env = VecNormalize(make_vec_env("CartPole-v1", 2, **workers))
     options = OPTIONS | {"source": source}
     callbacks = [PolicyEvaluator(**options), PolicyEvaluator(**options | {"background": False, "log_path": "here"})]
     PPO("MlpPolicy", env, n_steps=32, learning_rate=0.01, seed=0, tensorboard_log="runs").learn(128, callbacks)
@@ -34,7 +33,7 @@ def test_each_result_is_that_of_its_snapshot(workers, source):
     assert logged() == logged("here")
     for prefix in ("adatd", "adatd_2"):
         assert [step for step, _ in curve("runs/PPO_1", f"{prefix}/rmsbe")] == [40, 80, 120, 128]
-    assert set(multiprocessing.active_children()) <= before
+    assert len(evaluation_processes()) == 1  # which is kept for the next run
 
 
 def test_a_worker_that_dies_costs_only_its_own_result():

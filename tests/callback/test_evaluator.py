@@ -1,6 +1,5 @@
 import csv
 import json
-import multiprocessing
 import threading
 from functools import partial
 from pathlib import Path
@@ -25,7 +24,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_adatd import InputError, PolicyEvaluator, read_history
 from tests.test_evaluation import Reporting
-from tests.toys import Countdown, Endless, curve, events
+from tests.toys import Countdown, Endless, curve, evaluation_processes, events
 
 MODELS = {
     "ppo": lambda **log: PPO(
@@ -226,12 +225,11 @@ def test_ctrl_c_closes_what_it_opened():
     assert not opened
 
 
-def test_subprocesses_give_the_same_numbers_and_are_closed():
-    before = set(multiprocessing.active_children())
+def test_subprocesses_give_the_same_numbers_and_all_but_one_are_closed():
     callbacks = [PolicyEvaluator(n_steps=200, n_envs=2, subprocesses=flag) for flag in (False, True)]
     small_ppo().learn(64, callbacks)
     assert callbacks[0].last_evaluation.metrics["value"] == callbacks[1].last_evaluation.metrics["value"]
-    assert set(multiprocessing.active_children()) <= before
+    assert len(evaluation_processes()) == 1  # which is kept for the next run
 
 
 @pytest.mark.parametrize("source", ["rollouts", "training"])

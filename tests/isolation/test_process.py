@@ -1,5 +1,7 @@
+import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -10,7 +12,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from sb3_adatd import PolicyEvaluator, evaluate, read_history
-from sb3_adatd.isolation.process import ProcessError, borrowed_process
+from sb3_adatd.isolation.process import Process, ProcessError, borrowed_process
 from tests.toys import Countdown
 
 
@@ -95,3 +97,80 @@ def test_a_script_with_no_main_guard_is_not_run_again():
     Path("script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
     assert done.stdout.splitlines() == ["the script runs", "2.0", "4.0"], done.stderr
+
+
+def test_what_python_prints_as_it_starts_is_not_taken_for_an_answer(monkeypatch, tmp_path):
+    Path("sitecustomize.py").write_text("print('Welcome to the cluster', flush=True)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with contextlib.closing(Process()) as process:
+        process.send(int, "3")
+        assert process.receive(60) == 3
+
+
+@pytest.mark.skipif(os.name == "nt", reason="it stops a process with a signal")
+def test_time_in_which_the_machine_sleeps_is_no_silence():
+    """A sleeping machine stops both processes, while the clock goes on."""
+    script = """
+import os, time
+from sb3_adatd.isolation.process import Process
+process = Process()
+process.send(os.getpid)
+print(process.receive(None), flush=True)
+process.send(time.sleep, 2.6)
+process.receive(2)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        time.sleep(0.1)
+        parent.send_signal(signal.SIGSTOP)
+        time.sleep(2.1)
+        parent.send_signal(signal.SIGCONT)
+    assert parent.returncode == 0
+
+
+STARTS_A_SIMULATOR = """
+import os, re, sys, threading
+from sb3_adatd.isolation.process import Process
+
+def run():
+    process = Process()
+    simulator = [sys.executable, "-c", "import time; time.sleep(600)"]
+    process.send(eval, f"__import__('subprocess').Popen({simulator}).pid")
+    process.send(os.getpid)
+    pids = process.receive(None), process.receive(None)
+    if sys.argv[1] == "hangs":  # in compiled code, which lets no other thread run
+        process.send(re.match, "(a*)*b", "a" * 100)
+    print(*pids, flush=True)
+
+thread = threading.Thread(target=run)
+thread.start()
+thread.join()
+sys.stdin.readline()
+"""
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+HANGS = pytest.param("hangs", True, marks=pytest.mark.skipif(os.name == "nt", reason="it has no watchdog there"))
+
+
+@pytest.mark.parametrize(("state", "is_killed"), [("idle", False), ("idle", True), HANGS])
+def test_nothing_that_it_started_outlives_the_script(state, is_killed):
+    command = [sys.executable, "-c", STARTS_A_SIMULATOR, state]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as script:
+        pids = list(map(int, script.stdout.readline().split()))
+        assert len(pids) == 2
+        assert not any(map(has_ended, pids))
+        if is_killed:
+            time.sleep(0.2)
+            script.kill()
+    for _ in range(600):
+        if all(map(has_ended, pids)):
+            break
+        time.sleep(0.1)
+    assert all(map(has_ended, pids))

@@ -83,7 +83,7 @@ def run(rng):
         assert len(set(ours.round(5))) / len(ours) > 0.8 * len(set(theirs.round(5))) / len(theirs), name
 
 
-@pytest.mark.filterwarnings("ignore::sb3_adatd.callback.user_warnings.ProblemWarning")
+@pytest.mark.filterwarnings("ignore::sb3_adatd.ProblemWarning")
 @pytest.mark.parametrize("batch", range(N_BATCHES))
 def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
     refusals = []
@@ -94,5 +94,5 @@ def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
         except InputError as error:
             refusals.append(str(error))
     print(f"{len(refusals)} of {N_EACH} refused")
-    assert all("Connected cannot be copied" in message and "eval_env" in message for message in refusals), refusals
+    assert all("cannot be copied" in message and "evaluate(model, env)" in message for message in refusals), refusals
     assert len(refusals) <= 2
