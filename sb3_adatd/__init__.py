@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from sb3_adatd.reports.learning_curves import plot_history
     from sb3_adatd.results.history import read_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
+    from sb3_adatd.selection import select_best
     from sb3_adatd.transitions import Transitions
 
 __all__ = [
@@ -52,6 +53,7 @@ __all__ = [
     "plot_history",
     "read_history",
     "safe_radius",
+    "select_best",
 ]
 
 _MODULES = {
@@ -70,6 +72,7 @@ _MODULES = {
     "reports.evaluation": ("Evaluation",),
     "comparison": ("Comparison", "compare"),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
+    "selection": ("select_best",),
     "transitions": ("Transitions",),
 }
 

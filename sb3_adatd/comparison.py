@@ -10,6 +10,7 @@ from sb3_adatd.archives import member_names
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError, MissingFileError
 from sb3_adatd.reports.evaluation import Evaluation, load_result
+from sb3_adatd.reports.ranking_tables import about_few_episodes
 from sb3_adatd.reports.ranking_terminal import for_terminal, short_names
 from sb3_adatd.reports.terminal import as_text
 from sb3_adatd.results.files import MANIFEST
@@ -37,7 +38,7 @@ class Comparison:
 
     def __init__(self, outcome: Ranking | Scenarios) -> None:
         self._outcome = outcome
-        self.warnings = outcome.notes
+        self.warnings = [*about_few_episodes(outcome), *outcome.notes]
         self.worst_scenarios: dict[str, list[str]] = {}
         if isinstance(outcome, Scenarios):
             rankings = outcome.rankings.items()
@@ -82,8 +83,9 @@ def compare(results: Mapping[Any, Any] | Sequence[Any], by: str = "mean_reward")
     :param results: by name, an ``Evaluation`` or a saved one's path for each agent; or for each method a list of
         those, one for each training run, or a folder of them. In a plain list they go by their own names. To judge
         several scenarios, give each name a dict of such entries, as in ``{"ppo": {"earth": r1, "moon": r2}}``
-    :param by: ``"mean_reward"``, ``"success_rate"``, ``"value"``, ``"mean_ep_length"``, ``"info/<key>"`` or
-        ``"episode/<name>"``. Where lower is better, put ``min:`` before it, as in ``"min:info/cost"``
+    :param by: ``"mean_reward"``, ``"success_rate"``, ``"value"``, ``"mean_ep_length"``, ``"info/<key>"``,
+        ``"sum/<key>"`` or ``"episode/<name>"``. Where lower is better, put ``min:`` before it, as in
+        ``"min:sum/cost"``
     """
     criterion = Criterion.parse(by)
     if isinstance(results, str | os.PathLike) or not isinstance(results, Iterable):

@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from sb3_adatd.errors import InputError, as_number
@@ -88,10 +89,14 @@ class Requirement:
         return f"{self.key}{self.sign}{self.threshold:.12g}"
 
 
-def info_key_of(key: str) -> str | None:
-    """The key of ``info`` that a measure such as ``sum/cost`` is read from, if any."""
-    kind, _, name = key.partition("/")
-    return name if kind in ("info", "sum") else None
+def expected_info_keys(keys: Iterable[str], info_keywords: Collection[str]) -> tuple[str, ...]:
+    """
+    The keys of ``info`` that measures such as ``sum/cost`` are read from, and whose spelling is to be checked.
+
+    :param info_keywords: the user's own. A key that they have named twice is taken to be right
+    """
+    names = [key.partition("/")[2] for key in keys if key.startswith(("info/", "sum/"))]
+    return tuple(name for name in names if name not in info_keywords)
 
 
 def _suggestion(key: str) -> str:

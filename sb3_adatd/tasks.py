@@ -22,6 +22,11 @@ _NO_PART_OF_THE_TASK = frozenset(
         "ZeroContactForces",
     }
 )
+#: Among a task's attributes: the ``module:function`` that the command called, the names of the arguments that only this
+#: call shows, and the class behind an id.
+_FUNCTION = "function"
+_FUNCTION_ARGUMENTS = "function_arguments"
+CLASS = "class"
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,8 @@ class Task:
     :param env: the environment's id, or its class
     :param arguments: those that it was made with, each as text
     :param wrappers: innermost first
-    :param attributes: where no id records its arguments, its plain attributes that are named like them. Episodes may
-        have changed some, so they are grounds for a warning and not for a refusal
+    :param attributes: of an environment that the user wrote, those that are named like its arguments, with a checksum
+        for each that is data. Episodes may have changed some, so they are grounds for a warning and not for a refusal
     """
 
     env: str
@@ -59,10 +64,31 @@ class Task:
     attributes: dict[str, str] = field(default_factory=dict)
 
     def is_same(self, other: "Task") -> bool:
-        if (self.env, self.arguments, self.time_limit) != (other.env, other.arguments, other.time_limit):
+        """Whether nothing that both record tells them apart. An id or a function shows more than an object does."""
+        if self.time_limit != other.time_limit:
+            return False
+        if self.env == other.env:
+            if self._arguments_known_to(other) != other._arguments_known_to(self):
+                return False
+        elif self.attributes.get(CLASS) != other.env and other.attributes.get(CLASS) != self.env:
             return False
         ours, theirs = self._wrappers_that_count(), other._wrappers_that_count()
         return len(ours) == len(theirs) and all(map(Wrapper.may_be, ours, theirs))
+
+    def differing_attributes(self, other: "Task") -> list[str]:
+        """The names of those that both have, with different values."""
+        shared = [name for name in self.attributes if name in other.attributes and name != _FUNCTION_ARGUMENTS]
+        return [name for name in shared if self.attributes[name] != other.attributes[name]]
+
+    def made_by(self, function: str, kwargs: dict[str, Any]) -> "Task":
+        """With the call that made it, since a function's arguments may leave no trace on the environment."""
+        given = {
+            key: repr(value) for key, value in kwargs.items() if key != "render_mode" and key not in self.arguments
+        }
+        attributes = self.attributes | {_FUNCTION: function, _FUNCTION_ARGUMENTS: " ".join(given)}
+        return dataclasses.replace(
+            self, arguments=dict(sorted((given | self.arguments).items())), attributes=attributes
+        )
 
     def __str__(self) -> str:
         details = self._details(self._wrappers_that_count())
@@ -70,10 +96,11 @@ class Task:
 
     def as_settings(self) -> dict[str, str]:
         """Its part of ``Evaluation.settings``."""
+        attributes = {name: text for name, text in self.attributes.items() if name not in (_FUNCTION_ARGUMENTS, CLASS)}
         return {
             "env": self.env,
             "env_details": self._details(self.wrappers),
-            "env_attributes": ", ".join(_assignments(self.attributes)),
+            "env_attributes": ", ".join(_assignments(attributes)),
         }
 
     def as_json(self) -> dict[str, Any]:
@@ -111,6 +138,13 @@ class Task:
             time_limit=time_limit,
             attributes=_read_assignments(attributes),
         )
+
+    def _arguments_known_to(self, other: "Task") -> dict[str, str]:
+        """A function's arguments count only against another call of a function."""
+        if _FUNCTION in other.attributes:
+            return self.arguments
+        of_function = self.attributes.get(_FUNCTION_ARGUMENTS, "").split()
+        return {name: text for name, text in self.arguments.items() if name not in of_function}
 
     def _wrappers_that_count(self) -> tuple[Wrapper, ...]:
         return tuple(wrapper for wrapper in self.wrappers if wrapper.name not in _NO_PART_OF_THE_TASK)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from stable_baselines3 import PPO
@@ -16,6 +17,7 @@ from sb3_adatd.envs import RandomMDP
 from sb3_adatd.findings import problem
 from sb3_adatd.tasks import Task, Wrapper
 from tests.results.scored import EARTH, scored, with_gravity
+from tests.toys import Controller, Countdown, codes
 
 RNG = np.random.default_rng(0)
 LUCK, NOISE = RNG.normal(size=(2, 40))
@@ -217,7 +219,7 @@ def test_the_command_takes_folders_as_methods_and_draws_them(capsys):
 
 
 def test_results_of_version_1_are_compared_unpaired():
-    paths = [Path(__file__).parents[1] / "fixtures" / f"v1_{kind}.adatd.zip" for kind in ("auto", "tile")]
+    paths = [Path(__file__).parent / "fixtures" / f"v1_{kind}.adatd.zip" for kind in ("auto", "tile")]
     comparison = compare({"one": paths[0], "other": Evaluation.load(paths[1])})
     assert comparison.rows[1]["verdict"] == "within noise"
     assert "not paired" in str(comparison)
@@ -286,3 +288,106 @@ def test_the_report_opens_with_the_ranking_and_keeps_names_as_text():
         assert table.index("first") < table.index("&lt;b&gt;last") < table.index("worse")
         assert "<b>last" not in html
     assert page.index("</table>") < page.index("<img") < page.index("It always goes left.") < page.index("<details>")
+
+
+@pytest.mark.parametrize("n_agents", [2, 30])
+@pytest.mark.parametrize("biggest_win", [1, 100, 1e6])
+def test_a_larger_win_never_erases_a_verdict(biggest_win, n_agents):
+    wins = np.append(biggest_win, 1 + NOISE[1:] / 2)
+    comparison = compare({"new": scored(50 * LUCK + wins)} | {k: scored(50 * LUCK) for k in range(n_agents - 1)})
+    assert {row["verdict"] for row in comparison.rows[1:]} == {"worse"}
+    assert "sign-flip" in str(comparison)
+
+
+def test_pairs_too_few_for_so_many_agents_still_show_a_wide_gap():
+    comparison = compare([scored(LUCK[:10] + 100 * k) for k in range(12)])
+    assert {row["verdict"] for row in comparison.rows[1:]} == {"worse"}
+    assert "not paired" in str(comparison)
+
+
+def test_the_other_measures_and_the_paired_differences_are_shown():
+    leads = np.repeat([-3.0, 0.0, 1.0], [30, 4, 6])
+    comparison = compare(
+        {
+            "new": scored(LUCK, {"sum/cost": np.full(40, 3.46), "info/cost": np.full(40, 0.4)}),
+            "old": scored(LUCK + leads, {"sum/cost": np.full(40, 7.25), "success_rate": np.arange(40) < 10}),
+        }
+    )
+    lines = [line.split() for line in str(comparison).splitlines()]
+    assert ["new", "1", "3.46", "0.4", "-"] in lines and ["old", "1", "7.25", "-", "0.25"] in lines
+    assert ["old", "6", "4", "30", "-2.1", "-3", "-3", "1"] in lines
+    for words in ("sum/cost summed over an episode", "info/cost at the last step", "Paired differences from new"):
+        assert words in comparison._repr_html_()
+
+
+@pytest.mark.parametrize(("n", "is_marked"), [(50, True), (60, False)])
+def test_an_interval_from_few_episodes_is_marked_wherever_it_stands(n, is_marked):
+    results = {"a": scored(np.linspace(90, 110, n)), "b": scored(np.linspace(0, 10, 100))}
+    for comparison in (compare(results), compare({name: {"earth": one} for name, one in results.items()})):
+        line = next(line for line in str(comparison).splitlines() if " a " in line)
+        assert (" * " in line) == is_marked
+        for text in (str(comparison), comparison._repr_html_(), " ".join(comparison.warnings)):
+            assert ("can miss a rare failure" in text) == is_marked
+
+
+class Market(Countdown):
+    """An episode is one day of a table of prices, which it shows and pays."""
+
+    def __init__(self, table):
+        super().__init__()
+        self.closes = np.asarray(table, dtype=np.float32).ravel()
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.day = options["day"] if options else self.np_random.integers(len(self.closes))
+        return self.closes[[self.day]], {}
+
+    def step(self, action):
+        return self.closes[[self.day]], float(self.closes[self.day]), True, False, {}
+
+
+class NamedMarket(Market):
+    def __init__(self, table):
+        super().__init__(table)
+        self.table, self.closes = table, self.closes[:10]
+
+
+@pytest.mark.parametrize(
+    ("kind", "form"), [(Market, np.array), (NamedMarket, list), (NamedMarket, lambda x: pd.DataFrame({"close": x}))]
+)
+def test_a_validation_set_and_a_test_set_are_not_compared_in_silence(kind, form):
+    validation, again, test = (
+        evaluate(Controller(lambda obs: 0), kind(form(prices)), n_eval_episodes=12, critic=None, seed=0)
+        for prices in (LUCK, LUCK, NOISE)
+    )
+    assert "may not be the same" in str(compare([validation, test]))
+    assert "may not be the same" not in str(compare([validation, again]))
+
+
+def test_episodes_that_one_seed_began_differently_are_not_paired():
+    def on(prices):
+        env = NamedMarket(LUCK)
+        env.closes = prices[:10].astype(np.float32)  # no argument shows this
+        return evaluate(Controller(lambda obs: 0), env, n_eval_episodes=12, critic=None, seed=0, independent=True)
+
+    assert "are paired" in str(compare([on(LUCK), on(LUCK)]))
+    text = str(compare([on(LUCK), on(NOISE)]))
+    assert "not paired" in text and "may not be the same" in text
+
+
+@pytest.mark.parametrize(
+    ("prices", "options", "n_starts"),
+    [
+        (LUCK, {"n_eval_episodes": 600}, 40),
+        (LUCK, {"resets": [{"options": {"day": day}} for day in range(40)]}, None),
+        (np.arange(10_000), {"n_eval_episodes": 200}, None),
+        (LUCK[:4], {"n_eval_episodes": 200}, None),
+    ],
+    ids=["repeated", "each once", "many days", "a small grid"],
+)
+def test_starts_that_repeat_are_counted_and_resets_is_named(prices, options, n_starts):
+    result = evaluate(Controller(lambda obs: 0), Market(prices), critic=None, seed=0, **options)
+    finding = codes(result).get("repeated-starts")
+    assert (finding and finding.evidence["n_starts"]) == n_starts
+    assert ("only 40 different starts" in str(compare([result, result]))) == bool(n_starts)
+    assert finding is None or "resets" in finding.cure

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -152,8 +153,22 @@ def companions(model: Path) -> list[Path]:
 
 def models_at(path: Path, with_best: bool = False) -> list[Path]:
     """All the models that a path means: a file, with or without its suffix, or a folder."""
-    is_folder = path.is_dir() and not (path.name and path.with_name(f"{path.name}.zip").is_file())
-    return models_in(path, with_best) if is_folder else [model_file(path)]
+    return models_in(path, with_best) if _means_folder(path) else [model_file(path)]
+
+
+def _means_folder(path: Path) -> bool:
+    return path.is_dir() and not (path.name and path.with_name(f"{path.name}.zip").is_file())
+
+
+def named_models(paths: Sequence[Path]) -> dict[str, Path]:
+    """The models that these paths mean, RL Zoo's best ones too, each by its path within their common folder."""
+    models = {os.path.abspath(model): model for path in paths for model in models_at(path, with_best=True)}
+    folders = [os.path.abspath(path if _means_folder(path) else path.parent) for path in paths]
+    try:
+        shared = os.path.commonpath(folders)
+    except ValueError:  # they lie on different drives
+        return {str(model): model for model in models.values()}
+    return {Path(whole).relative_to(shared).as_posix(): model for whole, model in models.items()}
 
 
 def read_data(content: bytes | None, path: Path) -> dict[str, Any]:

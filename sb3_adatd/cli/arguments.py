@@ -1,27 +1,75 @@
-"""The arguments of ``sb3-adatd``."""
+"""The subcommands of ``sb3-adatd``, and their arguments."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from sb3_adatd._version import __version__
 
-_MEASURES = "mean_reward (the default), success_rate, value, mean_ep_length or info/KEY"
+_MEASURES = "mean_reward (the default), success_rate, value, mean_ep_length, info/KEY or sum/KEY"
 _LOWEST = "put min: before it where lower is better"
+
+
+class _Command(NamedTuple):
+    """:param run: ``module:function`` within ``cli``, which takes the parsed arguments and returns the exit status"""
+
+    name: str
+    add_arguments: Callable[[argparse.ArgumentParser], None]
+    run: str
+    about: str
+
+
+def _commands() -> list[_Command]:
+    return [
+        _Command(
+            "evaluate", _for_evaluate, "batch:run_batch", "evaluate saved agents, and rank them if there are several"
+        ),
+        _Command(
+            "select",
+            _for_select,
+            "selecting:run_selection",
+            "race saved agents within one budget of steps, and score the best on fresh episodes",
+        ),
+        _Command(
+            "compare",
+            _for_compare,
+            "comparing:run_comparison",
+            "rank the results that evaluate --output saved, with no simulator",
+        ),
+        _Command(
+            "curves",
+            _for_curves,
+            "comparing:run_curves",
+            "draw each method's learning curve over its training runs, from the callback's logs",
+        ),
+        _Command(
+            "demo",
+            _for_demo,
+            "arguments:start_demo",
+            "train a small agent with a common mistake, show the finding, and try its cure",
+        ),
+    ]
 
 
 def make_parser() -> argparse.ArgumentParser:
     about = "Measure what Stable-Baselines3 agents score, what their states are worth, and how right their critics are."
     parser = argparse.ArgumentParser(prog="sb3-adatd", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, add_arguments, about in (
-        ("evaluate", _for_evaluate, "evaluate saved agents, and rank them if there are several"),
-        ("compare", _for_compare, "rank the results that evaluate --output saved, with no simulator"),
-        ("curves", _for_curves, "draw each method's learning curve over its training runs, from the callback's logs"),
-        ("demo", _for_demo, "train a small agent with a common mistake, show the finding, and try its cure"),
-    ):
-        add_arguments(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for command in _commands():
+        subparser = subparsers.add_parser(
+            command.name, help=command.about, description=command.about, allow_abbrev=False
+        )
+        subparser.set_defaults(run=command.run)
+        command.add_arguments(subparser)
     return parser
+
+
+def start_demo(args: argparse.Namespace) -> int:
+    from sb3_adatd.cli.demo import run_demo
+
+    return run_demo(args.folder, args.timesteps)
 
 
 def _for_evaluate(evaluate: argparse.ArgumentParser) -> None:
@@ -30,16 +78,66 @@ def _for_evaluate(evaluate: argparse.ArgumentParser) -> None:
         nargs="+",
         type=_path,
         metavar="PATH",
-        help="a model's zip, an RL Zoo run, or a folder with models in it or beneath it",
+        help="a model's zip, an RL Zoo run, a folder with models in it or beneath it, or module:name for a controller "
+        "of yours that has SB3's predict",
     )
-    _for_loading(evaluate)
+    _for_loading(evaluate).add_argument(
+        "--sweep",
+        dest="sweeps",
+        action="append",
+        default=[],
+        metavar="KEY=V1,V2,...",
+        help="evaluate each agent at each of these values of an argument; several sweeps give every combination",
+    )
     _for_the_evaluation(evaluate)
+    _for_gates(evaluate)
     _for_output(evaluate)
-    _for_speed(evaluate)
+    add = _for_speed(evaluate).add_argument
+    add(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="evaluate so many agents at once; -1 for one on each core (default: 1)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="send the jobs to a Dask cluster that sees the same files")
 
 
-def _for_loading(evaluate: argparse.ArgumentParser) -> None:
-    add = evaluate.add_argument_group("the agent and its environment").add_argument
+def _for_select(select: argparse.ArgumentParser) -> None:
+    select.add_argument(
+        "paths", nargs="+", type=_path, metavar="PATH", help="a folder of checkpoints, an RL Zoo run, or a model's zip"
+    )
+    _for_loading(select)
+    group = select.add_argument_group("the race")
+    add = group.add_argument
+    add(
+        "--n-steps",
+        type=int,
+        metavar="N",
+        help="the most environment steps in all (default: 20000 for each agent, and at least 100000)",
+    )
+    add("--by", "--rank-by", default="mean_reward", metavar="KEY", help=f"{_MEASURES}; {_LOWEST}")
+    add(
+        "--require",
+        dest="requirements",
+        action="append",
+        default=[],
+        metavar="LIMIT",
+        help="choose only an agent that is shown to meet this, such as 'sum/cost<=40', and exit with 4 if none is; "
+        "give it once for each limit",
+    )
+    _for_playing(group)
+    add = select.add_argument_group("output").add_argument
+    add("--save-to", type=_path, metavar="FILE", help="copy the chosen model there, with its statistics beside it")
+    add("--overwrite", action="store_true", help="let --save-to replace a file")
+    add("--json", action="store_true", help="print one line of JSON, and nothing else")
+    add("--report", type=_path, metavar="FILE", help="write one HTML page, with the race and the chosen agent's report")
+    _for_speed(select)
+
+
+def _for_loading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = command.add_argument_group("the agent and its environment")
+    add = group.add_argument
     add(
         "--env",
         metavar="ID",
@@ -53,14 +151,6 @@ def _for_loading(evaluate: argparse.ArgumentParser) -> None:
         default=[],
         metavar="KEY=VALUE",
         help="arguments for the environment or the function; each value is read as YAML",
-    )
-    add(
-        "--sweep",
-        dest="sweeps",
-        action="append",
-        default=[],
-        metavar="KEY=V1,V2,...",
-        help="evaluate each agent at each of these values of an argument; several sweeps give every combination",
     )
     add(
         "--import",
@@ -95,6 +185,7 @@ def _for_loading(evaluate: argparse.ArgumentParser) -> None:
     add(
         "--trust", action="store_true", help="load classes that are not known to be safe, which runs code from the file"
     )
+    return group
 
 
 def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
@@ -119,8 +210,33 @@ def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
         metavar="X",
         help="play until the confidence interval on the mean reward is within X of it, or the steps run out",
     )
-    add("--finite-horizon", action="store_true", help="a time limit is the end of the task, so nothing follows it")
+    add(
+        "--resets",
+        type=_path,
+        metavar="FILE",
+        help="play exactly these episodes: a JSON or YAML list with the seed or the options of each one's reset",
+    )
     add("--no-diagnose", dest="diagnose", action="store_false", help="do not look for common mistakes")
+    add(
+        "--baselines",
+        action="store_true",
+        default=None,
+        help="also play random and constant actions in an environment of your own, as is done in a stock one",
+    )
+    add(
+        "--lam",
+        type=float,
+        metavar="L",
+        help="AdaTD's lambda: near 1 the critic learns from whole returns, near 0 from single steps",
+    )
+    add("--eta", metavar="X", help="AdaTD's step size, or auto (the default)")
+    add("--beta", type=float, metavar="B", help="AdaTD's momentum")
+    _for_playing(group)
+
+
+def _for_playing(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--finite-horizon", action="store_true", help="a time limit is the end of the task, so nothing follows it")
     add(
         "--info-keywords",
         nargs="+",
@@ -130,14 +246,6 @@ def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
         help="also report the mean of these keys of each episode's last info",
     )
     add("--gamma", type=float, metavar="G", help="the discount (default: the agent's)")
-    add(
-        "--lam",
-        type=float,
-        metavar="L",
-        help="AdaTD's lambda: near 1 the critic learns from whole returns, near 0 from single steps",
-    )
-    add("--eta", metavar="X", help="AdaTD's step size, or auto (the default)")
-    add("--beta", type=float, metavar="B", help="AdaTD's momentum")
     add("--seed", type=int, default=0, metavar="S", help="determines the episodes and the fit (default: 0)")
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -153,6 +261,25 @@ def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
         default=None,
         help="sample the policy's actions (default for the other algorithms)",
     )
+
+
+def _for_gates(evaluate: argparse.ArgumentParser) -> None:
+    add = evaluate.add_argument_group("gates, which exit with 4 if one fails").add_argument
+    add(
+        "--require",
+        dest="requirements",
+        action="append",
+        default=[],
+        metavar="LIMIT",
+        help="a limit that the one-sided bound on the mean must clear, such as 'success_rate>=0.9'; one to a flag",
+    )
+    add(
+        "--no-worse-than",
+        type=_path,
+        metavar="FILE",
+        help="fail if compare says worse or cannot tell, by --rank-by, against this model, controller or saved result",
+    )
+    add("--fail-on-problem", action="store_true", help="fail if there is a finding of the severity problem")
 
 
 def _for_output(evaluate: argparse.ArgumentParser) -> None:
@@ -175,21 +302,14 @@ def _for_output(evaluate: argparse.ArgumentParser) -> None:
     )
 
 
-def _for_speed(evaluate: argparse.ArgumentParser) -> None:
-    add = evaluate.add_argument_group("speed").add_argument
+def _for_speed(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = command.add_argument_group("speed")
+    add = group.add_argument
     add(
         "--independent",
         action="store_true",
         help="your word that an episode depends on its seed alone, so that your environment may run in many copies",
     )
-    add(
-        "--jobs",
-        type=int,
-        default=1,
-        metavar="N",
-        help="evaluate so many agents at once; -1 for one on each core (default: 1)",
-    )
-    add("--scheduler", metavar="ADDRESS", help="send the jobs to a Dask cluster that sees the same files")
     add(
         "--n-envs",
         type=int,
@@ -198,6 +318,7 @@ def _for_speed(evaluate: argparse.ArgumentParser) -> None:
     )
     add("--subprocesses", action="store_true", help="run each environment in its own process")
     add("--device", default="cpu", help="where the policy runs (default: cpu)")
+    return group
 
 
 def _for_compare(compare: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Rank the results of a batch. They are paid for, so what cannot be ranked as asked is ranked as it can be."""
+"""Rank the results of a batch. Those that lack the measure that was asked for are ranked by reward or by value."""
 
 import os
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from sb3_adatd.cli.jobs import Job
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError
+from sb3_adatd.gates import Gate
 from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.reports.ranking_terminal import short_names
 from sb3_adatd.results.ranking import Ranking, check_measured, rank
@@ -20,12 +21,14 @@ class Entry:
     """
     :param agent: the model's path, without the folders that all share
     :param pngs: the result's figures, if they have been drawn
+    :param gates: those that it was held to
     """
 
     agent: str
     scenario: str | None
     result: Evaluation
     pngs: dict[str, bytes]
+    gates: list[Gate] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -33,7 +36,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Standings:
+class BatchRanking:
     """
     :param tables: one for each set of agents that share a task
     :param remarks: why something is missing from them
@@ -46,28 +49,31 @@ class Standings:
 
 
 def agent_names(jobs: Sequence[Job]) -> list[str]:
-    return short_names([os.fspath(job.path) for job in jobs])
+    """A model goes by its path without the folders that all share, and a controller by its ``module:name``."""
+    paths = [os.fspath(job.path) for job in jobs if job.path]
+    names = iter(short_names(paths) if paths else [])
+    return [next(names) if job.path else job.name for job in jobs]
 
 
-def standings_of(entries: Sequence[Entry], by: Criterion, scenarios: Sequence[str]) -> Standings:
+def rank_batch(entries: Sequence[Entry], by: Criterion, scenarios: Sequence[str]) -> BatchRanking:
     """:param scenarios: all those of the sweep, in its order"""
-    standings = Standings()
+    ranked = BatchRanking()
     groups = _sharing_a_task(entries)
     for group in groups:
         for criterion in dict.fromkeys([by, *_FALLBACKS]):
             try:
-                standings.tables.append(_ranked(group, criterion, scenarios))
+                ranked.tables.append(_ranked(group, criterion, scenarios))
                 break
             except InputError as error:
-                standings.remarks.append(f"{group[0].result.task.env} cannot be ranked by {criterion}. {error}")
+                ranked.remarks.append(f"{group[0].result.task.env} cannot be ranked by {criterion}. {error}")
         else:
-            standings.unranked.extend(group)
+            ranked.unranked.extend(group)
         if lost := [name for name in scenarios if all(entry.scenario != name for entry in group)]:
             env = group[0].result.task.env
-            standings.remarks.append(f"{env} has no result at {'; '.join(lost)}, which could be the worst scenario.")
+            ranked.remarks.append(f"{env} has no result at {'; '.join(lost)}, which could be the worst scenario.")
     if len(groups) > 1:
-        standings.remarks.append("Agents in different environments are not ranked against each other.")
-    return standings
+        ranked.remarks.append("Agents in different environments are not ranked against each other.")
+    return ranked
 
 
 def _sharing_a_task(entries: Sequence[Entry]) -> list[list[Entry]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sb3_adatd.archives import atomic_write
+from sb3_adatd.cli.outputs import prepare_report
 from sb3_adatd.cli.streams import tell
 from sb3_adatd.comparison import compare
 from sb3_adatd.criteria import Criterion
@@ -24,8 +25,8 @@ def run_comparison(args: argparse.Namespace) -> int:
     Criterion.parse(args.by, "--by")
     if args.plot:
         _check_image_name(args.plot)
-    if args.report and args.report.suffix.lower() == ".zip":
-        raise InputError(f"--report would write a web page over {args.report}. Give it a name such as report.html.")
+    if args.report:
+        prepare_report(args.report)
     comparison = compare(args.paths, args.by)
     print("\n".join(map(json.dumps, comparison.rows)) if args.json else comparison)
     if args.plot:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import gc
 import importlib
+import os
 import sys
 import traceback
 from collections.abc import Callable
@@ -12,8 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sb3_adatd._gc import gc_paused
+from sb3_adatd.agents.paths import companions
 from sb3_adatd.cli.streams import printing_to_stderr
-from sb3_adatd.cli.user_files import SourceFile, imported_sources
+from sb3_adatd.cli.user_files import SourceFile, imported_sources, watching_reads
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import note
 from sb3_adatd.isolation.process import ProcessError
@@ -30,23 +32,28 @@ _STOCK_PACKAGES = ("gym", "gymnasium", "stable_baselines3", "sb3_contrib")
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """
-    :param name: the model's path as the user gave it
+    :param name: the model's path as the user gave it, or a controller's ``module:name``
     :param label: its path within the folder that the user gave, without the suffix
     :param scenario: the name of its values in a sweep
+    :param path: the model's absolute path; ``None`` for a controller
     :param loading: the arguments of ``load_agent``
     :param settings: the arguments of ``evaluate``
+    :param expected_keys: the keys of ``info`` that a gate needs
     :param folder: the user's working directory, where their own modules are looked for
+    :param is_reference: it is the agent of ``--no-worse-than``, which is neither reported nor stored
     """
 
     name: str
     label: str
     scenario: str | None
-    path: Path
+    path: Path | None
     loading: dict[str, Any]
     settings: dict[str, Any]
+    expected_keys: tuple[str, ...]
     folder: str
     wants_file: bool
     wants_figures: bool
+    is_reference: bool = False
 
     @property
     def runs_users_code(self) -> bool:
@@ -60,10 +67,8 @@ class Job:
     @property
     def modules(self) -> list[str]:
         """Those that the user named, other than Gymnasium's and SB3's."""
-        of_wrappers = [name.replace(":", ".").rpartition(".")[0] for name in self.loading["wrappers"]]
-        of_env = (self.loading["env"] or "").rpartition(":")[0]
-        names = [*self.loading["imports"], *of_wrappers, of_env]
-        return [name for name in names if name and name.partition(".")[0] not in _STOCK_PACKAGES]
+        of_controller = [] if self.path else [self.name.rpartition(":")[0]]
+        return [*users_modules(self.loading), *of_controller]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +88,14 @@ class Outcome:
     status: int = 0
 
 
+def users_modules(loading: dict[str, Any]) -> list[str]:
+    """The modules that these arguments of ``load_agent`` name, other than Gymnasium's and SB3's."""
+    of_wrappers = [name.replace(":", ".").rpartition(".")[0] for name in loading["wrappers"]]
+    of_env = (loading["env"] or "").rpartition(":")[0]
+    names = [*loading["imports"], *of_wrappers, of_env]
+    return [name for name in names if name and name.partition(".")[0] not in _STOCK_PACKAGES]
+
+
 def run_job(job: Job, on_progress: Callable[[float], None] | None = None) -> Outcome:
     """A failure comes back as an outcome, so that it costs no other job."""
     try:
@@ -98,7 +111,7 @@ def run_job(job: Job, on_progress: Callable[[float], None] | None = None) -> Out
 
 
 def import_evaluation() -> None:
-    """Import torch and the rest, and hide them from the collector, which would walk them at exit and in each fork."""
+    """Import torch and the rest, and freeze them, or the garbage collector would walk them at exit and in each fork."""
     if "sb3_adatd.evaluation" in sys.modules:
         return
     with gc_paused(), printing_to_stderr():
@@ -111,9 +124,6 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from sb3_adatd.agents.agent import as_agent
-    from sb3_adatd.agents.loading import load_agent
-    from sb3_adatd.cli.data_files import watching_reads
     from sb3_adatd.evaluation import DEFAULT_STEPS, run_evaluation
     from sb3_adatd.isolation.process import close_spare_processes
     from sb3_adatd.isolation.server import heartbeat
@@ -124,19 +134,31 @@ def _run(job: Job, on_progress: Callable[[float], None] | None) -> Outcome:
         sys.path.append(job.folder)
     settings = checked_settings(job.settings, DEFAULT_STEPS)
     check_critic(settings)
-    settings = dataclasses.replace(settings, refit=job.wants_file)
+    settings = dataclasses.replace(settings, refit=job.wants_file, expected_keys=job.expected_keys)
     with contextlib.ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(1)  # the last digits of a sum depend on the threads, and the numbers must not
-        data = stack.enter_context(watching_reads(job.modules, job.folder)) if job.notes_sources else {}
-        agent = as_agent(load_agent(job.path, **job.loading))
+        data = stack.enter_context(watching_reads(job.folder)) if job.notes_sources else {}
+        agent = _agent_of(job)
         agent.name = job.name
-        _sources_of(job, agent)  # now, since the user may edit a file while its earlier text is being evaluated
+        _sources_of(job, agent)  # this takes their checksums now, in case the user edits a file during the evaluation
         stack.enter_context(threadpool_limits(1))
         stack.callback(close_spare_processes)
         result = run_evaluation(agent, None, settings, on_progress or heartbeat)
-    sources = [*_sources_of(job, agent), *filter(None, data.values())]
+    # The model and its companions are known by their content, so that a folder of them can be moved.
+    of_model = set() if job.path is None else set(map(os.path.abspath, [job.path, *companions(job.path)]))
+    sources = [*_sources_of(job, agent), *(file for name, file in data.items() if file and name not in of_model)]
     return _outcome(job, _with_function_noted(result, agent), sources)
+
+
+def _agent_of(job: Job) -> "Agent":
+    from sb3_adatd.agents.agent import as_agent
+    from sb3_adatd.agents.controllers import load_controller
+    from sb3_adatd.agents.loading import load_agent
+
+    if job.path is None:
+        return load_controller(job.name, *(job.loading[key] for key in ("env", "env_kwargs", "imports", "wrappers")))
+    return as_agent(load_agent(job.path, **job.loading))
 
 
 def _outcome(job: Job, result: Evaluation, sources: list[SourceFile]) -> Outcome:
@@ -162,10 +184,7 @@ def _with_function_noted(result: Evaluation, agent: "Agent") -> Evaluation:
 
     if not isinstance(agent.env, FunctionRecipe):
         return result
-    given = {key: repr(value) for key, value in agent.env.kwargs.items() if key != "render_mode"}
-    arguments = dict(sorted((given | result.task.arguments).items()))
-    attributes = {key: value for key, value in result.task.attributes.items() if key not in arguments}
-    task = dataclasses.replace(result.task, arguments=arguments, attributes=attributes | {"function": agent.env.name})
+    task = result.task.made_by(agent.env.name, agent.env.kwargs)
     return dataclasses.replace(result, task=task, settings=result.settings | task.as_settings())
 
 

@@ -1,9 +1,12 @@
-"""Read the environment's arguments from ``--env-kwargs`` and ``--sweep``."""
+"""Read what the environment is given: ``--env-kwargs``, ``--sweep`` and ``--resets``."""
 
+import contextlib
 import itertools
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -46,6 +49,20 @@ def read_scenarios(sweeps: Sequence[str]) -> list[Scenario]:
         name = ", ".join(str(part.name) for part in parts)
         scenarios.append(Scenario(name, {key: value for part in parts for key, value in part.kwargs.items()}))
     return scenarios
+
+
+def read_resets(path: Path) -> Any:
+    """The content of a JSON or YAML file. JSON is tried first, since PyYAML would read its 1e-3 as text."""
+    try:
+        content = path.read_bytes()
+        with contextlib.suppress(ValueError):
+            return json.loads(content) or []
+        return yaml.safe_load(content) or []
+    except OSError as error:
+        raise InputError(f"--resets cannot read {path}: {error.strerror}.") from error
+    except (yaml.YAMLError, ValueError) as error:
+        form = '[{"seed": 3}, {"options": {"day": 0}}]'
+        raise InputError(f"{path} cannot be read as JSON or YAML. It should hold a list such as {form}.") from error
 
 
 def _read_sweep(text: str) -> tuple[str, list[Scenario]]:

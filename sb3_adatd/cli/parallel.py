@@ -14,7 +14,7 @@ from sb3_adatd.reports.progress import progress
 _Outcomes = Generator[tuple[int, Outcome], None, None]
 
 
-def spread(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outcomes:
+def run_jobs(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outcomes:
     """Give each job's key and outcome as soon as it finishes."""
     if not jobs:
         return

@@ -1,86 +1,153 @@
 """From the arguments of ``sb3-adatd evaluate`` to its jobs. What can be checked here is reported once, and at once."""
 
 import argparse
+import dataclasses
 import os
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from sb3_adatd.agents.paths import models_at, stem
+from sb3_adatd.agents.paths import model_file, models_at, stem
+from sb3_adatd.cli.gating import GatePlan
 from sb3_adatd.cli.jobs import Job
-from sb3_adatd.cli.keywords import read_kwargs, read_scenarios
-from sb3_adatd.criteria import Criterion
+from sb3_adatd.cli.keywords import read_kwargs, read_resets, read_scenarios
+from sb3_adatd.criteria import expected_info_keys
 from sb3_adatd.errors import InputError, as_number, check_count, check_number
 from sb3_adatd.rules import AdaTD
+from sb3_adatd.settings import checked_settings
 
 _FOR_LOADING = ("env", "algo", "trust", "imports", "frame_stack", "device", "wrappers")
 _FOR_EVALUATING = (
     *("n_steps", "n_eval_episodes", "precision", "gamma", "deterministic", "seed"),
-    *("n_envs", "subprocesses", "independent", "finite_horizon", "diagnose", "video"),
+    *("n_envs", "subprocesses", "independent", "finite_horizon", "diagnose", "baselines", "video"),
 )
+_CONTROLLER = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
 
-def plan_jobs(args: argparse.Namespace, by: Criterion) -> tuple[list[Job], list[str]]:
-    """A job for each model in each scenario, and an error for each path that leads to no model."""
-    _check_numbers(args)
-    settings = {name: getattr(args, name) for name in _FOR_EVALUATING}
-    settings["critic"] = _critic(args)
-    settings["info_keywords"] = _info_keywords(args, by)
-    _check_measured(by, settings)
-    loading = {name: getattr(args, name) for name in _FOR_LOADING}
-    loading["vecnormalize"] = args.vecnormalize and args.vecnormalize.absolute()
-    env_kwargs = read_kwargs(args.env_kwargs)
+class _Subject(NamedTuple):
+    """The fields of a ``Job`` that say which agent it evaluates."""
+
+    name: str
+    label: str
+    path: Path | None
+
+
+def plan_jobs(args: argparse.Namespace, gates: GatePlan) -> tuple[list[Job], list[str]]:
+    """A job for each agent in each scenario, and an error for each path that leads to no model."""
+    check_numbers(args)
+    keys = [gates.by.key, *(requirement.key for requirement in gates.requirements)]
+    settings = _settings(args, keys)
+    _check_measured("--rank-by", keys[:1], settings)
+    _check_measured("--require", keys[1:], settings)
+    # A misspelt key stops the evaluation only where a gate depends on it. A ranking falls back on the reward.
+    gated = keys if gates.reference else keys[1:]
+    expected_keys = expected_info_keys(gated, args.info_keywords)
+    loading = loading_arguments(args)
     scenarios = read_scenarios(args.sweeps)
 
-    models, errors = _find_models(args.paths)
-    jobs = [
-        Job(
-            name=name,
-            label=label,
-            scenario=scenario.name,
-            path=path,
-            loading=loading | {"env_kwargs": env_kwargs | scenario.kwargs},
-            settings=settings,
-            folder=os.getcwd(),
-            wants_file=bool(args.output),
-            wants_figures=bool(args.output or args.tensorboard_log),
-        )
-        for path, (name, label) in models.items()
-        for scenario in scenarios
-    ]
+    def jobs_of(subject: _Subject) -> list[Job]:
+        return [
+            Job(
+                **subject._asdict(),
+                scenario=scenario.name,
+                loading=loading | {"env_kwargs": loading["env_kwargs"] | scenario.kwargs},
+                settings=settings,
+                expected_keys=expected_keys,
+                folder=os.getcwd(),
+                wants_file=bool(args.output),
+                wants_figures=bool(args.output or args.tensorboard_log),
+            )
+            for scenario in scenarios
+        ]
+
+    subjects, errors = _find_subjects(args.paths)
+    jobs = [job for subject in subjects for job in jobs_of(subject)]
+    if jobs and gates.reference and gates.saved_reference is None:
+        reference = _controller(gates.reference) or _model(model_file(gates.reference), gates.reference)
+        jobs += map(_as_reference, jobs_of(reference))
     return jobs, errors
 
 
-def _find_models(paths: list[Path]) -> tuple[dict[Path, tuple[str, str]], list[str]]:
-    """Each model once, by its absolute path, with the name and the label of its jobs."""
-    models: dict[Path, tuple[str, str]] = {}
+def loading_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of ``load_agent``."""
+    loading = {name: getattr(args, name) for name in _FOR_LOADING}
+    loading["vecnormalize"] = args.vecnormalize and args.vecnormalize.absolute()
+    loading["env_kwargs"] = read_kwargs(args.env_kwargs)
+    return loading
+
+
+def check_numbers(args: argparse.Namespace) -> None:
+    """Check those of these flags that the subcommand has."""
+    given = {f"--{name.replace('_', '-')}": value for name, value in vars(args).items() if value is not None}
+    for flag in given.keys() & {"--gamma", "--lam"}:
+        check_number(flag, given[flag], 0, 1)
+    for flag, least in {
+        "--n-eval-episodes": 1,
+        "--n-envs": 1,
+        "--frame-stack": 1,
+        "--n-steps": 10,
+        "--seed": 0,
+    }.items():
+        if flag in given:
+            check_count(flag, given[flag], least)
+    if given.get("--jobs", -1) != -1:
+        check_count("--jobs", args.jobs)
+    if "--precision" in given:
+        check_number("--precision", args.precision, 0, ends="()")
+        for flag in given.keys() & {"--n-eval-episodes", "--resets"}:
+            raise InputError(f"--precision chooses the number of episodes. Leave {flag} out.")
+
+
+def _settings(args: argparse.Namespace, keys: list[str]) -> dict[str, Any]:
+    """:param keys: the measures that are needed. Those of the last info are measured without being named twice"""
+    settings = {name: getattr(args, name) for name in _FOR_EVALUATING}
+    settings["critic"] = _critic(args)
+    of_last_step = [key.removeprefix("info/") for key in keys if key.startswith("info/")]
+    settings["info_keywords"] = list(dict.fromkeys([*args.info_keywords, *of_last_step]))
+    if args.resets:
+        settings["resets"] = read_resets(args.resets)
+        checked_settings(settings, default_steps=0)  # so that a mistake in the file is reported once
+    return settings
+
+
+def _find_subjects(paths: list[Path]) -> tuple[list[_Subject], list[str]]:
+    """Each agent once."""
+    subjects: dict[object, _Subject] = {}
     errors = []
     for path in paths:
         try:
-            for model in models_at(path):
-                within = model.relative_to(path).parts[:-1] if path in model.parents else ()
-                models.setdefault(Path(os.path.abspath(model)), (str(model), "/".join([*within, stem(model)])))
+            controller = _controller(path)
+            for subject in [controller] if controller else [_model(model, path) for model in models_at(path)]:
+                subjects.setdefault(subject.path or subject.name, subject)
         except (InputError, OSError) as error:
             errors.append(str(error))
-    return models, errors
+    return list(subjects.values()), errors
 
 
-def _check_numbers(args: argparse.Namespace) -> None:
-    for flag, share in {"--gamma": args.gamma, "--lam": args.lam}.items():
-        if share is not None:
-            check_number(flag, share, 0, 1)
-    counts = {"--n-eval-episodes": args.n_eval_episodes, "--n-envs": args.n_envs, "--frame-stack": args.frame_stack}
-    for flag, count in counts.items():
-        if count is not None:
-            check_count(flag, count)
-    if args.n_steps is not None:
-        check_count("--n-steps", args.n_steps, 10)
-    check_count("--seed", args.seed, 0)
-    if args.jobs != -1:
-        check_count("--jobs", args.jobs)
-    if args.precision is not None:
-        check_number("--precision", args.precision, 0, ends="()")
-        if args.n_eval_episodes is not None:
-            raise InputError("--precision chooses the number of episodes. Leave --n-eval-episodes out.")
+def _controller(path: Path) -> _Subject | None:
+    """``module:name`` means a controller unless it is the name of a file."""
+    name = str(path)
+    if not _CONTROLLER.fullmatch(name) or name.endswith(".zip") or path.exists() or Path(f"{name}.zip").exists():
+        return None
+    return _Subject(name, name, None)
+
+
+def _model(model: Path, given: Path) -> _Subject:
+    """:param given: the path on the command line that led to it"""
+    within = model.relative_to(given).parts[:-1] if given in model.parents else ()
+    return _Subject(str(model), "/".join([*within, stem(model)]), Path(os.path.abspath(model)))
+
+
+def _as_reference(job: Job) -> Job:
+    """The flags that describe the other agents' files do not apply to it, and nothing of it is kept."""
+    return dataclasses.replace(
+        job,
+        is_reference=True,
+        loading=job.loading | {"algo": None, "vecnormalize": None},
+        settings=job.settings | {"video": False, "diagnose": False, "baselines": False},
+        wants_file=False,
+        wants_figures=False,
+    )
 
 
 def _critic(args: argparse.Namespace) -> dict[str, Any] | None:
@@ -94,18 +161,12 @@ def _critic(args: argparse.Namespace) -> dict[str, Any] | None:
     return None
 
 
-def _info_keywords(args: argparse.Namespace, by: Criterion) -> list[str]:
-    """The key that ranks the agents is measured without being named twice."""
-    kind, _, key = by.key.partition("/")
-    keys = [*args.info_keywords, key] if kind == "info" else args.info_keywords
-    return list(dict.fromkeys(keys))
-
-
-def _check_measured(by: Criterion, settings: dict[str, Any]) -> None:
-    if by.key == "value" and settings["critic"] is None:
-        raise InputError("--rank-by value needs a critic. Leave --critic none out, or rank by mean_reward.")
-    if by.key.startswith("episode/"):
-        raise InputError(
-            f"--rank-by {by} needs episode_metrics, which only Python can pass. Put the number into the last info of "
-            "each episode and rank by info/<key>, or save the results from Python and use `sb3-adatd compare --by`."
-        )
+def _check_measured(flag: str, keys: list[str], settings: dict[str, Any]) -> None:
+    for key in keys:
+        if key == "value" and settings["critic"] is None:
+            raise InputError(f"{flag} value needs a critic. Leave --critic none out, or use mean_reward.")
+        if key.startswith("episode/"):
+            raise InputError(
+                f"{flag} {key} needs episode_metrics, which only Python can pass. Put the number into info and use "
+                "info/<key> or sum/<key>, or save the results from Python and use `sb3-adatd compare --by`."
+            )

@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
-from sb3_adatd.cli.batch_ranking import Entry, Standings
+from sb3_adatd.cli.batch_ranking import BatchRanking, Entry
 from sb3_adatd.episodes import as_plain
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.ranking_terminal import for_terminal
@@ -21,30 +21,47 @@ _MOST_WORDINGS = 2
 _MOST_NAMES = 6
 
 
-def print_json(entries: Sequence[Entry], standings: Standings | None) -> None:
+def print_json(entries: Sequence[Entry], ranked: BatchRanking | None) -> None:
     for entry in entries:
         line = {"path": entry.result.settings["name"], **as_json(entry.result)}
-        if standings is not None and entry.scenario is not None:
-            line |= {"scenario": entry.scenario, "comparison": _row_of(entry, standings)}
+        if ranked is not None and entry.scenario is not None:
+            line |= {"scenario": entry.scenario, "comparison": _row_of(entry, ranked)}
+        if entry.gates:
+            line["gates"] = [
+                {"gate": gate.name, "passed": gate.is_passed, "status": gate.status.value, "reason": gate.reason}
+                for gate in entry.gates
+            ]
         print(json.dumps(line, default=as_plain), flush=True)
 
 
-def print_text(entries: Sequence[Entry], standings: Standings | None) -> None:
-    """:param standings: ``None`` for a single result"""
-    console = Console(width=None if sys.stdout.isatty() else 120)
-    console.print(report(entries[0].result) if standings is None else _several(entries, standings))
+def print_text(entries: Sequence[Entry], ranked: BatchRanking | None) -> None:
+    """:param ranked: ``None`` for a single result"""
+    print_for_reader(report(entries[0].result) if ranked is None else _several(entries, ranked))
 
 
-def _row_of(entry: Entry, standings: Standings) -> dict[str, Any] | None:
+def print_for_reader(renderable: RenderableType) -> None:
+    Console(width=None if sys.stdout.isatty() else 120).print(renderable)
+
+
+def gate_lines(entries: Sequence[Entry]) -> list[str]:
+    """One for each gate of each result. They are never wrapped, so that a search of a log finds each whole."""
+    lines = []
+    for entry in entries:
+        about = f" for {entry.title}" if len(entries) > 1 else ""
+        lines += [f"Gate {gate.name}{about}: {gate.verdict}. {gate.reason}" for gate in entry.gates]
+    return lines
+
+
+def _row_of(entry: Entry, ranked: BatchRanking) -> dict[str, Any] | None:
     """Its cell in the table of agents by scenarios."""
-    for table in standings.tables:
+    for table in ranked.tables:
         if isinstance(table, Scenarios) and entry.agent in table.names and entry.scenario is not None:
             row = table.rows_of(entry.agent)[entry.scenario]
             return {"by": str(table.by), **row, "is_worst_scenario": entry.scenario in table.worst_of(entry.agent)}
     return None
 
 
-def _several(entries: Sequence[Entry], standings: Standings) -> RenderableType:
+def _several(entries: Sequence[Entry], ranked: BatchRanking) -> RenderableType:
     """Problems come first. A ranking is followed by what limits it, while a sweep ends with its table."""
     problems: list[RenderableType] = []
     lesser: list[RenderableType] = []
@@ -53,9 +70,9 @@ def _several(entries: Sequence[Entry], standings: Standings) -> RenderableType:
             problems += [finding_text(finding, about), Text()]
         else:
             lesser.append(finding_text(finding, about))
-    remarks = [Text(printable(remark), "yellow") for remark in standings.remarks]
-    tables = [for_terminal(table) for table in standings.tables]
-    tables += [report(entry.result) for entry in standings.unranked]
+    remarks = [Text(printable(remark), "yellow") for remark in ranked.remarks]
+    tables = [for_terminal(table) for table in ranked.tables]
+    tables += [report(entry.result) for entry in ranked.unranked]
 
     is_sweep = entries[0].scenario is not None
     sections: list[Sequence[RenderableType]] = [remarks, *([table] for table in tables)]

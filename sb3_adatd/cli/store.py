@@ -80,10 +80,13 @@ def _fingerprint(job: Job) -> str:
     loading = {key: value for key, value in job.loading.items() if key not in ("trust", "vecnormalize")}
     loading["env_kwargs"] = sorted(loading["env_kwargs"].items())
     settings = {key: value for key, value in job.settings.items() if key != "video"}
-    files = [job.path, *companions(job.path), job.loading["vecnormalize"]]
+    files = [job.path, *companions(job.path), job.loading["vecnormalize"]] if job.path else []
     files += [Path(job.folder, text) for text in _texts_in(job.loading["env_kwargs"])]  # any may name a file
     checksums = [checksum_of(file) for file in files if file]
-    return hashlib.sha256(repr((package_versions(), loading, settings, checksums)).encode()).hexdigest()[:12]
+    controller = None if job.path else job.name
+    return hashlib.sha256(repr((package_versions(), controller, loading, settings, checksums)).encode()).hexdigest()[
+        :12
+    ]
 
 
 def _texts_in(kwargs: dict[str, Any]) -> list[str]:

@@ -1,14 +1,24 @@
-"""The user's files that a result rests on, and whether they have changed since."""
+"""The files that a result rests on, which are the user's modules and the data that was read, and their checksums."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.util
+import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
+from typing import Any
+
+#: Code is tracked by its module, and Numba rewrites its cache whenever it compiles.
+_NO_DATA_SUFFIXES = (".py", ".pyc", ".nbi", ".nbc")
+_NO_DATA_FOLDERS = ("site-packages", "dist-packages", "__pycache__")
+_OF_THE_SYSTEM = ("/proc/", "/sys/", "/dev/")
+#: While a job is watched, the function that is told of each file that is opened for reading.
+_watchers: list[Callable[[str], None]] = []
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,32 @@ def imported_sources(names: Iterable[str], folder: str) -> list[SourceFile]:
     return [source for source in sources if source]
 
 
+@contextlib.contextmanager
+def watching_reads(folder: str) -> Iterator[dict[str, SourceFile | None]]:
+    """
+    Give a dict that gains each file which Python opens for reading in this process, outside the installed packages.
+
+    It does not ask whose code opened a file. One too many can only cause a result to be made again.
+    """
+    files: dict[str, SourceFile | None] = {}
+
+    def note(name: str) -> None:
+        if name in files:
+            return
+        files[name] = None  # first, since taking the checksum opens it again
+        path = Path(name)
+        if checksum := checksum_of(path):
+            within = path.relative_to(folder) if path.is_relative_to(folder) else path
+            files[name] = SourceFile(None, str(within), checksum)
+
+    _install_audit_hook()
+    _watchers.append(note)
+    try:
+        yield files
+    finally:
+        _watchers.remove(note)
+
+
 def checksum_of(path: Path) -> str | None:
     """``None`` for what is no file that can be read."""
     digest = hashlib.sha256()
@@ -52,6 +88,25 @@ def checksum_of(path: Path) -> str | None:
     except (OSError, ValueError):
         return None
     return digest.hexdigest()
+
+
+@functools.cache
+def _install_audit_hook() -> None:
+    """Once, since Python never removes one."""
+    sys.addaudithook(_on_audit_event)
+
+
+def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if event != "open" or not _watchers:
+        return
+    file, _, flags = arguments
+    if not isinstance(file, str | bytes | os.PathLike) or flags & (os.O_WRONLY | os.O_RDWR):
+        return
+    name = os.path.abspath(os.fsdecode(file))
+    is_installed = any(part in _NO_DATA_FOLDERS for part in Path(name).parts)
+    if not (is_installed or name.endswith(_NO_DATA_SUFFIXES) or name.startswith(_OF_THE_SYSTEM)):
+        for watcher in _watchers:
+            watcher(name)
 
 
 @functools.cache

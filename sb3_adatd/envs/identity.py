@@ -1,7 +1,9 @@
 """Read which task an environment is from its id, its arguments and its wrappers."""
 
+import contextlib
 import functools
 import inspect
+import os
 import re
 import types
 import zlib
@@ -13,10 +15,15 @@ from stable_baselines3.common.monitor import Monitor
 
 from sb3_adatd.envs.layers import CHECKS, TIME_LIMIT, layers_of
 from sb3_adatd.isolation.references import attributes_of, closure_of
-from sb3_adatd.tasks import Task, Wrapper
+from sb3_adatd.tasks import CLASS, Task, Wrapper
 
 _NO_ARGUMENTS = ("self", "env", "venv", "render_mode")
 _PLAIN = (bool, int, float, str, np.generic, types.FunctionType, functools.partial, np.ufunc)
+_OWN_IDS = ("gymnasium.", "ale_py.")
+#: A checksum of data reads about so many rows, evenly spaced, and as many numbers of an array.
+_MOST_ROWS = 1000
+#: An array that is not named like an argument is taken for state if it is smaller than this.
+_LEAST_DATA = 32
 
 
 def task_of(env: gym.Env) -> Task:
@@ -29,7 +36,7 @@ def task_of(env: gym.Env) -> Task:
         arguments={name: _as_text(value) for name, value in sorted(kwargs.items()) if name != "render_mode"},
         wrappers=tuple(map(wrapper_of, named)),
         time_limit=int(min(limits)) if limits else None,
-        attributes={} if base.spec else _likely_arguments(base),
+        attributes=_attributes(base),
     )
 
 
@@ -44,11 +51,65 @@ def _is_bookkeeping(layer: Any) -> bool:
     return isinstance(layer, Monitor | TIME_LIMIT) or type(layer) in CHECKS or type(layer).__name__.startswith("_")
 
 
-def _likely_arguments(layer: Any) -> dict[str, str]:
+def _attributes(base: gym.Env) -> dict[str, str]:
+    if base.spec is None:
+        return _likely_arguments(base) | _data_of(base)
+    if type(base).__module__.startswith(_OWN_IDS):
+        return {}
+    return _likely_arguments(base) | _data_of(base) | {CLASS: type(base).__name__}
+
+
+def _named_like_arguments(layer: Any) -> dict[str, Any]:
+    """By each argument's name, the attribute of that name, or ``...`` if there is none."""
     attributes = attributes_of(layer)
     names = [name for name in inspect.signature(type(layer).__init__).parameters if name not in _NO_ARGUMENTS]
-    values = {name: attributes.get(name, attributes.get(f"_{name}")) for name in sorted(names) if "seed" not in name}
-    return {name: _as_text(value) for name, value in values.items() if _is_plain(value)}
+    return {name: attributes.get(name, attributes.get(f"_{name}", ...)) for name in sorted(names) if "seed" not in name}
+
+
+def _likely_arguments(layer: Any) -> dict[str, str]:
+    return {name: _as_text(value) for name, value in _named_like_arguments(layer).items() if _is_plain(value)}
+
+
+def _data_of(base: gym.Env) -> dict[str, str]:
+    """
+    A checksum of each argument that is data, which tells a validation set from a test set.
+
+    Where an argument is kept under no such name, the largest array or table stands in for it.
+    """
+    named = _named_like_arguments(base)
+    data = {name: value for name, value in named.items() if not _is_plain(value)}
+    tables = {name: value for name, value in attributes_of(base).items() if _size_of_table(value) >= _LEAST_DATA}
+    if tables and type(base).__init__ is not object.__init__ and any(value is ... for value in named.values()):
+        largest = max(tables, key=lambda name: _size_of_table(tables[name]))
+        data[largest] = tables[largest]
+    described = {}
+    for name, value in data.items():
+        with contextlib.suppress(Exception):  # a user's data can be anything, and this is only for a warning
+            if isinstance(value, os.PathLike):
+                described[name] = repr(os.fspath(value))
+            elif isinstance(value, list | tuple | range | dict) or _size_of_table(value):
+                described[name] = f"data of length {len(value)} #{_checksum_of_data(value):08x}"
+    return described
+
+
+def _size_of_table(value: Any) -> int:
+    """The number of entries of an array, or of a pandas table or series. Anything else has 0."""
+    is_table = isinstance(value, np.ndarray) or (type(value).__module__.startswith("pandas") and hasattr(value, "iloc"))
+    return int(value.size) if is_table else 0
+
+
+def _checksum_of_data(value: Any, most: int = _MOST_ROWS) -> int:
+    """:param most: about how many entries to read"""
+    if isinstance(value, dict):
+        value = list(value.items())
+    if _size_of_table(value):
+        rows = np.asarray(value.iloc[:: len(value) // most + 1]) if hasattr(value, "iloc") else value
+        entries = rows.flat[:: rows.size // most + 1].tolist()
+        return zlib.crc32(_as_text(entries).encode())
+    if isinstance(value, list | tuple | range) and most > 1:
+        items = value[:: len(value) // most + 1]
+        return zlib.crc32(repr([_checksum_of_data(item, max(most // 10, 1)) for item in items]).encode())
+    return zlib.crc32((_as_text(value) if _is_plain(value) else type(value).__name__).encode())
 
 
 def _is_plain(value: Any) -> bool:

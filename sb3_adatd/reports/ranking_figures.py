@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from sb3_adatd.reports.figures import ShownFigure
-from sb3_adatd.reports.ranking_tables import label_of, title_of
+from sb3_adatd.reports.ranking_tables import FEW_EPISODES, about_few_episodes, label_of, title_of
 from sb3_adatd.reports.terminal import plain
 from sb3_adatd.results.ranking import Ranking, scores
 from sb3_adatd.results.scenarios import Scenarios
 
 _COLOURS = {"best": "#0072b2", "within noise": "0.4", "worse": "#d55e00", "cannot tell": "0.7"}
 _WORST = "#c2185b"
+_MOST_AGENTS_DRAWN = 12
+_MOST_DOTS = 2000
 
 
 def draw_comparison(outcome: Ranking | Scenarios) -> Figure:
@@ -27,6 +29,27 @@ def draw_comparison(outcome: Ranking | Scenarios) -> Figure:
     else:
         figure = _draw_panels(outcome)
     figure.suptitle(textwrap.fill(plain(title_of(outcome)), 80), parse_math=False, fontsize=11)
+    return figure
+
+
+def draw_differences(ranking: Ranking) -> Figure:
+    """For the agents that were paired with the best, a dot for each episode's difference, and the mean's interval."""
+    rows = [row for row in ranking.rows if row["name"] in ranking.differences][:_MOST_AGENTS_DRAWN]
+    figure = ShownFigure(figsize=(8.0, 1.3 + 0.55 * len(rows)), layout="constrained")
+    axes = figure.add_subplot()
+    axes.axvline(0, color="#222222", linewidth=1)
+    for y, row in enumerate(rows):
+        differences = ranking.differences[row["name"]]
+        colour = _COLOURS[row["verdict"]]
+        dots = differences[:: len(differences) // _MOST_DOTS + 1]
+        axes.plot(dots, y + np.linspace(-0.3, 0.3, len(dots)), ".", color="#222222", markersize=3, alpha=0.5)
+        axes.plot(
+            [row["gap_low"], row["gap_high"]], [y, y], color=colour, linewidth=7, alpha=0.5, solid_capstyle="butt"
+        )
+        axes.plot(differences.mean(), y, "|", color=colour, markersize=14, markeredgewidth=2.5)
+    _name_rows(axes, [row["name"] for row in rows])
+    label = f"{label_of(ranking.by.key)} minus that of {ranking.rows[0]['name']}: each episode, the mean, its interval"
+    axes.set_xlabel(textwrap.fill(plain(label), 70), parse_math=False)
     return figure
 
 
@@ -124,6 +147,8 @@ def _draw_row(axes: Axes, y: int, row: dict[str, Any], ranking: Ranking, colour:
     if ranking.of_methods:
         points = scores(ranking.runs[row["name"]], ranking.by.key)
         axes.plot(points, y + np.linspace(-0.12, 0.12, len(points)), ".", color="#222222", markersize=4, zorder=3)
+    if row["name"] in ranking.few_episodes:
+        axes.plot(row["high"], y - 0.25, marker=(6, 2, 0), color="#222222", markersize=6, markeredgewidth=0.8)  # a *
     axes.plot(row["mean"], y, "|", color=colour, markersize=14, markeredgewidth=2.5)
 
 
@@ -142,4 +167,5 @@ def _axis_label(outcome: Ranking | Scenarios) -> str:
     label = f"{plain(label_of(outcome.by.key))}: mean, 95% interval"
     if outcome.of_methods:
         label += ", and a dot for each run"
-    return textwrap.fill(label, 70)
+    lines = [label, FEW_EPISODES] if about_few_episodes(outcome) else [label]
+    return "\n".join(textwrap.fill(line, 70) for line in lines)

@@ -19,21 +19,24 @@ def whole_page(outcome: Ranking | Scenarios) -> str:
 
 
 def page_of_several(
-    outcomes: Sequence[Ranking | Scenarios], results: Mapping[str, Result], remarks: Sequence[str] = ()
+    outcomes: Sequence[Ranking | Scenarios], results: Mapping[str, Result], opening: Sequence[Block] = ()
 ) -> str:
     """
-    :param outcomes: one for each task, which the page opens with
-    :param remarks: why something is missing from them
+    :param outcomes: one for each task
+    :param opening: what comes before them
     """
-    from sb3_adatd.reports.ranking_figures import draw_comparison
+    from sb3_adatd.reports.ranking_figures import draw_comparison, draw_differences
 
     is_alone = len(outcomes) == 1
     title = ranking_tables.title_of(outcomes[0]) if is_alone else f"{len(results)} evaluations"
-    blocks: list[Block] = [Paragraph(remark) for remark in remarks]
+    blocks = list(opening)
     for outcome in outcomes:
         if not is_alone:
             blocks.append(Heading(ranking_tables.title_of(outcome)))
         blocks += [*_summary(outcome), Picture.of(draw_comparison(outcome), "Each mean, with its 95% interval")]
+        blocks += _details(outcome)
+        if isinstance(outcome, Ranking) and outcome.differences:
+            blocks.append(Picture.of(draw_differences(outcome), "A dot for the difference in each paired episode"))
     findings = ranking_tables.shared_findings(results)
     if problems := [Notice(finding, f"for {who}") for finding, who in findings if finding.severity == "problem"]:
         blocks += [Heading("Problems"), *problems]
@@ -47,7 +50,7 @@ def page_of_several(
 
 
 def for_notebook(outcome: Ranking | Scenarios) -> str:
-    return web.fragment(ranking_tables.title_of(outcome), _summary(outcome))
+    return web.fragment(ranking_tables.title_of(outcome), [*_summary(outcome), *_details(outcome)])
 
 
 def _summary(outcome: Ranking | Scenarios) -> list[Block]:
@@ -61,6 +64,19 @@ def _summary(outcome: Ranking | Scenarios) -> list[Block]:
         Fold("Each scenario in detail", [ranking_tables.scenario_table(outcome)]),
         *notes,
     ]
+
+
+def _details(outcome: Ranking | Scenarios) -> list[Block]:
+    """The other measures, and the paired differences."""
+    if isinstance(outcome, Scenarios):
+        details = {scenario: _details(ranking) for scenario, ranking in outcome.rankings.items()}
+        return [Fold(f"More about {scenario}", blocks) for scenario, blocks in details.items() if blocks]
+    blocks: list[Block] = []
+    if tables := ranking_tables.other_measures(outcome):
+        blocks += [Heading("Other measures", 3), *tables]
+    if outcome.differences:
+        blocks += [Heading(ranking_tables.differences_title(outcome), 3), ranking_tables.differences_table(outcome)]
+    return blocks
 
 
 def _named_results(outcome: Ranking | Scenarios) -> dict[str, Result]:

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.blocks import Table
 from sb3_adatd.reports.terminal import number, rounded
-from sb3_adatd.results.ranking import Ranking
+from sb3_adatd.results.ranking import Ranking, by_merit, scores
 from sb3_adatd.results.result import Result
 from sb3_adatd.results.scenarios import Scenarios
+from sb3_adatd.scoring.intervals import ENOUGH_EPISODES
+from sb3_adatd.scoring.samples import hidden_sums
 
 _LABELS = {
     "mean_reward": "episode reward",
@@ -19,21 +23,30 @@ _LABELS = {
     "success_rate": "success rate",
     "mean_ep_length": "episode length",
 }
+_OF_USERS_KEYS = {"info": "at the last step", "sum": "summed over an episode"}
+_OTHER_MEASURES = {"mean_reward": "Reward", "success_rate": "Success rate", "mean_ep_length": "Length"}
+_MEASURES_TO_A_TABLE = 5
+#: It follows an interval that rests on few episodes.
+_FEW_MARK = " *"
+FEW_EPISODES = (
+    f"* Under {ENOUGH_EPISODES} episodes. So few can miss a rare failure, and the interval is then far too narrow."
+)
 _BESIDE = {"mean_reward": "Reward", "value": "Value", "agent_bias": "Agent's bias"}
-_TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Against the best", "Worst scenario")
+_TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Against the best", "Worst scenario", "Outcome")
 _SHORT_NAME = 32
 _IQM = "IQM is the mean of the middle half of the runs."
 _BEATS = "Beats the best is the chance that one of its runs scores better than one of the best method's."
 
 
 def label_of(key: str) -> str:
-    return _LABELS.get(key, key)
+    when = _OF_USERS_KEYS.get(key.partition("/")[0])
+    return f"{key} {when}" if when else _LABELS.get(key, key)
 
 
 def title_of(outcome: Ranking | Scenarios) -> str:
-    rankings = list(outcome.rankings.values()) if isinstance(outcome, Scenarios) else [outcome]
+    rankings = _rankings(outcome)
     results = [one for ranking in rankings for results in ranking.runs.values() for one in results]
-    measure = _measure(outcome.by, {one.run.gamma for one in results})
+    measure = measure_in_words(outcome.by, {one.run.gamma for one in results})
     if isinstance(outcome, Ranking):
         return f"{results[0].task}, ranked by {measure}"
     envs = {one.task.env for one in results}
@@ -44,18 +57,62 @@ def title_of(outcome: Ranking | Scenarios) -> str:
 def notes_of(outcome: Ranking | Scenarios) -> list[str]:
     """The notes, after the meaning of the columns that need one."""
     if not outcome.of_methods:
-        return outcome.notes
+        return [*about_few_episodes(outcome), *outcome.notes]
     return [_IQM if _is_alone(outcome) else f"{_IQM} {_BEATS}", *outcome.notes]
+
+
+def about_few_episodes(outcome: Ranking | Scenarios) -> list[str]:
+    return [FEW_EPISODES] if any(ranking.few_episodes for ranking in _rankings(outcome)) else []
 
 
 def ranking_table(ranking: Ranking) -> Table:
     lines = []
     for place, row in enumerate(ranking.rows, 1):
-        cells = {"#": str(place)} | _cells(row, ranking.of_methods)
+        cells = {"#": str(place)} | _cells(row, ranking)
         if not ranking.of_methods:
             cells |= _other_metrics(ranking, row["name"])
         lines.append(cells | _against_the_best(row, ranking.of_methods))
-    return _table(lines)
+    return table_of(lines)
+
+
+def other_measures(ranking: Ranking) -> list[Table]:
+    """The measures that the ranking's table does not show, a few to a table. A method has the mean of its runs."""
+    results = [one for results in ranking.runs.values() for one in results]
+    measured = dict.fromkeys(key for one in results for key in one.samples.measures if key in one.metrics)
+    left_out = {ranking.by.key, *hidden_sums(measured), *([] if ranking.of_methods else _BESIDE)}
+    keys = [key for key in measured if key not in left_out and (key in _OTHER_MEASURES or "/" in key)]
+    tables = []
+    for first in range(0, len(keys), _MEASURES_TO_A_TABLE):
+        lines = []
+        for name, runs in ranking.runs.items():
+            cells = {_who(ranking.of_methods): name}
+            for key in keys[first : first + _MEASURES_TO_A_TABLE]:
+                means = scores(runs, key)
+                cells[_OTHER_MEASURES.get(key) or label_of(key)] = rounded(means.mean()) if len(means) else "-"
+            lines.append(cells)
+        tables.append(table_of(lines))
+    return tables
+
+
+def differences_title(ranking: Ranking) -> str:
+    return f"Paired differences from {ranking.rows[0]['name']}, episode by episode"
+
+
+def differences_table(ranking: Ranking) -> Table:
+    """A line for each agent that was paired with the best, of which there must be one."""
+    lines = []
+    for name, differences in ranking.differences.items():
+        leads = by_merit(differences, ranking.by)
+        counts = {"Won": leads > 0, "Tied": leads == 0, "Lost": leads < 0}
+        sizes = {
+            "Mean": differences.mean(),
+            "Median": np.median(differences),
+            "Lowest": differences.min(),
+            "Highest": differences.max(),
+        }
+        cells = {"Agent": name} | {head: f"{episodes.sum():,}" for head, episodes in counts.items()}
+        lines.append(cells | {head: rounded(float(size)) for head, size in sizes.items()})
+    return table_of(lines)
 
 
 def scenario_table(scenarios: Scenarios) -> Table:
@@ -63,7 +120,7 @@ def scenario_table(scenarios: Scenarios) -> Table:
     lines = []
     for scenario, ranking in scenarios.rankings.items():
         for place, row in enumerate(ranking.rows):
-            cells = {"Scenario": "" if place else scenario} | _cells(row, scenarios.of_methods)
+            cells = {"Scenario": "" if place else scenario} | _cells(row, ranking)
             if _is_alone(scenarios):
                 del cells[_who(scenarios.of_methods)]
             else:
@@ -71,7 +128,7 @@ def scenario_table(scenarios: Scenarios) -> Table:
                 if len(ranking.rows) == 1:
                     cells["Against the best"] = "alone"
             lines.append(cells)
-    return _table(lines)
+    return table_of(lines)
 
 
 def scenario_grid(scenarios: Scenarios) -> Table:
@@ -79,8 +136,7 @@ def scenario_grid(scenarios: Scenarios) -> Table:
     columns = [scenarios.rows_of(name) for name in scenarios.names]
     lines = []
     for scenario, ranking in scenarios.rankings.items():
-        has_rivals = len(ranking.rows) > 1
-        lines.append([scenario, *(_grid_cell(rows.get(scenario), has_rivals) for rows in columns)])
+        lines.append([scenario, *(_grid_cell(rows.get(scenario), ranking) for rows in columns)])
     # A numeric column is never broken, and neither is its head, which a long name needs to be.
     numeric = [column for column, name in enumerate(scenarios.names, 1) if len(name) <= _SHORT_NAME]
     return Table(lines, head=["Scenario", *scenarios.names], numeric=numeric)
@@ -94,8 +150,10 @@ def worst_table(scenarios: Scenarios) -> Table:
         worst = scenarios.worst_of(name)
         numbers = rows[worst[0]] if worst else {"mean": None, "low": None, "high": None}
         where = "the same in all" if 1 < len(worst) == len(scenarios.rankings) else ", ".join(worst)
-        lines.append({_who(scenarios.of_methods): name, "Worst scenario": where or "-"} | _mean_and_interval(numbers))
-    return _table(lines)
+        is_few = bool(worst) and name in scenarios.rankings[worst[0]].few_episodes
+        cells = {_who(scenarios.of_methods): name, "Worst scenario": where or "-"}
+        lines.append(cells | mean_and_interval(numbers, is_few))
+    return table_of(lines)
 
 
 def shared_findings(results: Mapping[str, Result]) -> list[tuple[Finding, str]]:
@@ -113,11 +171,15 @@ def shared_findings(results: Mapping[str, Result]) -> list[tuple[Finding, str]]:
     return shared
 
 
-def _measure(by: Criterion, gammas: set[float]) -> str:
+def measure_in_words(by: Criterion, gammas: set[float]) -> str:
     text = label_of(by.key)
     if by.key == "value" and len(gammas) == 1:
         text += f" at γ = {min(gammas):g}"
     return f"{text} (lower is better)" if by.lower_is_better else text
+
+
+def _rankings(outcome: Ranking | Scenarios) -> list[Ranking]:
+    return list(outcome.rankings.values()) if isinstance(outcome, Scenarios) else [outcome]
 
 
 def _who(of_methods: bool) -> str:
@@ -128,22 +190,25 @@ def _is_alone(outcome: Ranking | Scenarios) -> bool:
     return isinstance(outcome, Scenarios) and len(outcome.names) == 1
 
 
-def _table(lines: list[dict[str, str]]) -> Table:
+def table_of(lines: list[dict[str, str]]) -> Table:
     """:param lines: the cells of each line, by the head of their column"""
     head = list(lines[0])
     numeric = [column for column, name in enumerate(head) if name not in _TEXT_COLUMNS]
     return Table([list(line.values()) for line in lines], head=head, numeric=numeric)
 
 
-def _cells(row: dict[str, Any], of_methods: bool) -> dict[str, str]:
-    if not of_methods:
-        return {"Agent": row["name"], "Episodes": f"{row['n']:,}"} | _mean_and_interval(row)
-    cells = {"Method": row["name"], "Runs": f"{row['n']:,}"} | _mean_and_interval(row)
+def _cells(row: dict[str, Any], ranking: Ranking) -> dict[str, str]:
+    numbers = mean_and_interval(row, row["name"] in ranking.few_episodes)
+    if not ranking.of_methods:
+        return {"Agent": row["name"], "Episodes": f"{row['n']:,}"} | numbers
+    cells = {"Method": row["name"], "Runs": f"{row['n']:,}"} | numbers
     return cells | {"IQM": _figure(row["iqm"], row)}
 
 
-def _mean_and_interval(row: dict[str, Any]) -> dict[str, str]:
-    return {"Mean": _figure(row["mean"], row), "95% interval": _span(row["low"], row["high"])}
+def mean_and_interval(row: dict[str, Any], is_few: bool) -> dict[str, str]:
+    """:param is_few: the interval rests on few episodes"""
+    interval = _span(row["low"], row["high"]) + (_FEW_MARK if is_few else "")
+    return {"Mean": _figure(row["mean"], row), "95% interval": interval}
 
 
 def _other_metrics(ranking: Ranking, name: str) -> dict[str, str]:
@@ -171,13 +236,15 @@ def _against_the_best(row: dict[str, Any], of_methods: bool) -> dict[str, str]:
     return cells
 
 
-def _grid_cell(row: dict[str, Any] | None, has_rivals: bool) -> str:
+def _grid_cell(row: dict[str, Any] | None, ranking: Ranking) -> str:
     if row is None or row["mean"] is None:
         return "-"
     text = _figure(row["mean"], row)
     if row["low"] is not None:
         text += f" ({_span(row['low'], row['high'])})"
-    return f"{text}, {row['verdict']}" if has_rivals else text
+    if row["name"] in ranking.few_episodes:
+        text += _FEW_MARK
+    return f"{text}, {row['verdict']}" if len(ranking.rows) > 1 else text
 
 
 def _figure(x: float | None, row: dict[str, Any]) -> str:

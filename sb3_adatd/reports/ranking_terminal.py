@@ -15,7 +15,9 @@ from sb3_adatd.results.ranking import Ranking
 from sb3_adatd.results.scenarios import Scenarios
 
 # These heads are far wider than their numbers.
-_IN_TWO_LINES = {"Agent's bias": "Agent's\nbias", "Beats the best": "Beats\nthe best"}
+_IN_TWO_LINES = {"Agent's bias": ["Agent's", "bias"], "Beats the best": ["Beats", "the best"]}
+#: With more agents, the terminal shows the ranking alone, and only the HTML report has the other tables.
+_MOST_IN_DETAIL = 12
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
@@ -28,22 +30,36 @@ def short_names(paths: Sequence[str]) -> list[str]:
 
 
 def for_terminal(outcome: Ranking | Scenarios) -> RenderableType:
+    parts: list[RenderableType] = [Text(printable(ranking_tables.title_of(outcome)), "bold")]
     if isinstance(outcome, Scenarios):
-        tables = [ranking_tables.scenario_table(outcome), ranking_tables.worst_table(outcome)]
+        parts += map(rich_table, [ranking_tables.scenario_table(outcome), ranking_tables.worst_table(outcome)])
     else:
-        tables = [ranking_tables.ranking_table(outcome)]
-    title = Text(printable(ranking_tables.title_of(outcome)), "bold")
-    notes = [Text(printable(note)) for note in ranking_tables.notes_of(outcome)]
-    return Group(title, *(_rich_table(table) for table in tables), *notes)
+        parts.append(rich_table(ranking_tables.ranking_table(outcome)))
+        if len(outcome.rows) <= _MOST_IN_DETAIL:
+            parts += _details(outcome)
+    return Group(*parts, *(Text(printable(note)) for note in ranking_tables.notes_of(outcome)))
 
 
-def _rich_table(table: blocks.Table) -> Table:
+def rich_table(table: blocks.Table) -> Table:
     shown = Table(box=HEAD_RULE, pad_edge=False, collapse_padding=True)
     for column, head in enumerate(table.head):
+        # A head that holds a user's key has the words about it on a second line.
+        lines = head.split(" ", 1) if "/" in head else _IN_TWO_LINES.get(head, [head])
+        text = Text("\n".join(map(printable, lines)))
         if column in table.numeric:
-            shown.add_column(_IN_TWO_LINES.get(head, head), justify="right", overflow="fold", no_wrap=True)
+            shown.add_column(text, justify="right", overflow="fold", no_wrap="/" not in head)
         else:
-            shown.add_column(head, overflow="fold")
+            shown.add_column(text, overflow="fold")
     for row in table.rows:
         shown.add_row(*(Text(printable(cell)) for cell in row))
     return shown
+
+
+def _details(ranking: Ranking) -> list[RenderableType]:
+    parts: list[RenderableType] = []
+    if tables := ranking_tables.other_measures(ranking):
+        parts += [Text("Other measures", "bold"), *map(rich_table, tables)]
+    if ranking.differences:
+        parts.append(Text(printable(ranking_tables.differences_title(ranking)), "bold"))
+        parts.append(rich_table(ranking_tables.differences_table(ranking)))
+    return parts

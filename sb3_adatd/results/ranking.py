@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,19 +13,26 @@ import numpy as np
 
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError
+from sb3_adatd.results import comparability
+from sb3_adatd.results.comparability import Entries
 from sb3_adatd.results.result import Result
 from sb3_adatd.results.training_runs import one_for_each_run
-from sb3_adatd.scoring.differences import are_flags, between_episodes, between_pairs, between_runs
-from sb3_adatd.scoring.intervals import MIN_EPISODES, MIN_RUNS, interval, interval_over_runs
+from sb3_adatd.scoring.differences import are_flags, between_episodes, between_pairs, between_runs, can_pair
+from sb3_adatd.scoring.intervals import ENOUGH_EPISODES, MIN_EPISODES, MIN_RUNS, interval, interval_over_runs
 from sb3_adatd.scoring.samples import Measure
 from sb3_adatd.scoring.scores import ends_of
 
-#: By name, the one result of an agent, or the results of a method's training runs.
-Entries = Mapping[str, Sequence[Result]]
 #: Pairing is given up where it would leave out all but this share of the longer evaluation.
 _LEAST_PAIRED = 0.25
 # Means that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 1e-12
+#: Only among so many of the best are the orders by reward and by value held against each other.
+_MOST_CROSS_CHECKED = 8
+_TEST_OF_MEANS = (
+    "The paired test is the sign-flip permutation test of the mean difference. It asks whether the lead would be as "
+    "large if each episode's difference had a random sign, and a larger win never weakens it."
+)
+_TEST_OF_RATES = "The paired test asks whether one agent alone succeeded in more episodes than the other alone did."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +41,8 @@ class Ranking:
     :param rows: those of ``Comparison.rows``, best first
     :param runs: the results behind each row, by its name
     :param of_methods: a row's unit is a training run, and not an episode
+    :param differences: for each agent that was paired with the best, its measure minus the best one's in each episode
+    :param few_episodes: the agents whose interval rests on so few episodes that it may miss rare failures
     """
 
     by: Criterion
@@ -40,6 +50,8 @@ class Ranking:
     runs: Entries
     of_methods: bool
     notes: list[str]
+    differences: dict[str, np.ndarray]
+    few_episodes: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,31 +74,34 @@ class _Judge:
 
         if not (_has_enough_episodes(ours[0], key) and _has_enough_episodes(theirs[0], key)):
             return None
-        if pairs := _pairs(ours[0], theirs[0], key):
+        if pairs := _pairs(ours[0], theirs[0], key, self.alpha):
             return between_pairs(*pairs, self.alpha)
         return between_episodes(ours[0].samples.measures[key], theirs[0].samples.measures[key], self.alpha)
 
     def is_worse(self, ours: Sequence[Result], theirs: Sequence[Result]) -> bool:
         gap = self.gap(ours, theirs)
-        if gap is None:
-            return False
-        margin = _ROUNDING * abs(scores(theirs, self.by.key).mean())
-        low, high = gap
-        return bool(low > margin if self.by.lower_is_better else high < -margin)
+        return gap is not None and shows_worse(gap, float(scores(theirs, self.by.key).mean()), self.by)
+
+
+def shows_worse(gap: tuple[float, float], their_mean: float, by: Criterion) -> bool:
+    """Whether the interval of our mean minus theirs lies wholly on the bad side of zero."""
+    margin = _ROUNDING * abs(their_mean)
+    low, high = gap
+    return low > margin if by.lower_is_better else high < -margin
 
 
 def rank(runs: Entries, by: Criterion, of_methods: bool) -> Ranking:
     """An entry that lacks the measure comes last, with a note."""
-    _check_comparable(runs, by.key)
+    comparability.check_comparable(runs, by.key)
     notes: list[str] = []
     if of_methods:
         runs = {name: one_for_each_run(name, results, notes) for name, results in runs.items()}
 
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, results in runs.items():
-        numbers = _method_row(results, by.key) if of_methods else _agent_row(results[0], by.key)
+        numbers = _method_row(results, by.key) if of_methods else agent_row(results[0], by.key)
         rows.append({"name": name} | numbers)
-        if reason := _why_missing(results, by.key):
+        if reason := why_missing(results, by.key):
             notes.append(f"{name} has no {by.key}: {reason}.")
     rows.sort(key=lambda row: math.inf if row["mean"] is None else -by_merit(row["mean"], by))
     runs = {row["name"]: runs[row["name"]] for row in rows}
@@ -100,29 +115,46 @@ def rank(runs: Entries, by: Criterion, of_methods: bool) -> Ranking:
         if row is rows[0] and row["mean"] is not None:
             row.update(gap_low=0.0, gap_high=0.0, verdict="best")
         elif gap := judge.gap(results, best):
-            verdict = "worse" if judge.is_worse(results, best) else "within noise"
+            verdict = "worse" if shows_worse(gap, rows[0]["mean"], by) else "within noise"
             row.update(gap_low=gap[0], gap_high=gap[1], verdict=verdict)
         else:
             row.update(gap_low=None, gap_high=None, verdict="cannot tell")
         if of_methods:
             row.update(_robust_numbers(scores(results, by.key), scores(best, by.key), by))
 
-    notes = [*_how_judged(runs, judge), *notes, *_unlike_conditions(runs), *_disagreement(runs, judge)]
-    return Ranking(by=by, rows=rows, runs=runs, of_methods=of_methods, notes=notes)
+    differences = {} if of_methods else _paired_differences(runs, judge)
+    few_episodes = (
+        [] if of_methods else [row["name"] for row in rows if _rests_on_few(row, runs[row["name"]][0], by.key)]
+    )
+    notes = [
+        *_how_judged(runs, judge, len(differences)),
+        *notes,
+        *comparability.doubts(runs),
+        *_disagreement(runs, judge),
+    ]
+    return Ranking(
+        by=by,
+        rows=rows,
+        runs=runs,
+        of_methods=of_methods,
+        notes=notes,
+        differences=differences,
+        few_episodes=few_episodes,
+    )
 
 
 def check_measured(entries: Sequence[Sequence[Result]], key: str) -> None:
     """Refuse a comparison in which no entry has the measure."""
     if not entries or not all(entries):
         raise InputError("There is nothing to compare. Give at least one result for each name.")
-    reasons = [_why_missing(results, key) for results in entries]
+    reasons = [why_missing(results, key) for results in entries]
     if all(reasons):
         raise InputError(f"These results have no {key}: {reasons[0]}.")
 
 
 def scores(results: Sequence[Result], key: str) -> np.ndarray:
     """The score of each run; none if any lacks one, since those that do have it are no fair sample."""
-    if _why_missing(results, key):
+    if why_missing(results, key):
         return np.array([])
     return np.array([one.metrics[key] for one in results])
 
@@ -132,7 +164,8 @@ def by_merit(score: Any, by: Criterion) -> Any:
     return -score if by.lower_is_better else score
 
 
-def _why_missing(results: Sequence[Result], key: str) -> str | None:
+def why_missing(results: Sequence[Result], key: str) -> str | None:
+    """Why one of these results lacks the measure, if one does."""
     kind, _, name = key.partition("/")
     for result in results:
         # A user's key must be a measure, since the ends of its interval are metrics too.
@@ -144,57 +177,25 @@ def _why_missing(results: Sequence[Result], key: str) -> str | None:
             return f"{name!r} was not among the info_keywords of the evaluation"
         if kind == "episode":
             return f"{name!r} was not among the episode_metrics of the evaluation"
+        if kind == "sum":
+            return why_no_sum(name, result.samples.measures)
         return "the episodes did not report it"
     return None
 
 
-def _check_comparable(runs: Entries, key: str) -> None:
-    named = [(name, one.task) for name, results in runs.items() for one in results]
-    for (first, task), (second, other) in itertools.combinations(named, 2):
-        if not task.is_same(other):
-            raise InputError(
-                f"Results from different environments cannot be compared: {first} ran on {task}, and {second} on "
-                f"{other}. To judge each environment by itself, give each a name as a scenario: "
-                'compare({"ppo": {"earth": result1, "moon": result2}, "sac": {"earth": result3, "moon": result4}}).'
-            )
-    if key in ("mean_reward", "mean_ep_length"):
-        _check_counted_alike(runs)
-    if key == "value" and (difference := _how_values_differ(runs)):
-        raise InputError(
-            f"Values {difference} cannot be compared. Compare by mean_reward, or evaluate all in the same way."
-        )
+def why_no_sum(name: str, measured: Iterable[str]) -> str:
+    """:param measured: the keys of the measures that there are"""
+    summed = [key.removeprefix("sum/") for key in measured if key.startswith("sum/")]
+    alike = difflib.get_close_matches(name, summed, 1)
+    hint = f"did you mean {alike[0]!r}?" if alike else "a rare event needs its key at every step, with 0 for none"
+    return f"no step had a number under {name!r} in its info ({hint})"
 
 
-def _check_counted_alike(runs: Entries) -> None:
-    """Each file says by itself where its Monitor lay, and the rewards on either side of a wrapper differ."""
-    counted = {
-        finding.evidence["order"]: name
-        for name, results in runs.items()
-        for result in results
-        for finding in result.findings
-        if finding.code in ("monitor-order", "monitor-order-assumed")
-    }
-    if len(counted) > 1:
-        raise InputError(
-            f"Episodes were counted beneath the wrappers for {counted['beneath']}, and above them for "
-            f"{counted['above']}. To count all alike, name Monitor first or last in --wrapper (wrappers= in Python)."
-        )
-
-
-def _how_values_differ(runs: Entries) -> str | None:
-    settings = [one.run for results in runs.values() for one in results]
-    gammas = sorted({run.gamma for run in settings})
-    if len(gammas) > 1:
-        return f"at different discounts (gamma = {', '.join(f'{gamma:g}' for gamma in gammas)})"
-    if len({run.finite_horizon for run in settings}) > 1:
-        return "with and without finite_horizon"
-    return None
-
-
-def _agent_row(result: Result, key: str) -> dict[str, Any]:
+def agent_row(result: Result, key: str) -> dict[str, Any]:
+    """The number of episodes, the mean and its interval. What cannot be measured is ``None``."""
     measure = result.samples.measures.get(key)
     n = int(result.metrics["n_episodes"]) if measure is None else len(measure.values)
-    if _why_missing([result], key):
+    if why_missing([result], key):
         return {"n": n, "mean": None, "low": None, "high": None}
     low, high = (result.metrics.get(end) for end in ends_of(key))
     # The metrics hold no interval on a length, and a user's own "cost_low" takes the place of an end on "cost".
@@ -235,9 +236,9 @@ def _has_enough_episodes(result: Result, key: str) -> bool:
     return len(measure.independent()) >= MIN_EPISODES
 
 
-def _pairs(ours: Result, theirs: Result, key: str) -> tuple[Measure, Measure] | None:
+def _pairs(ours: Result, theirs: Result, key: str, alpha: float) -> tuple[Measure, Measure] | None:
     """The episodes that began alike in both, if they are enough to be worth pairing."""
-    if not ours.run.is_paired_with(theirs.run):
+    if not comparability.are_paired(ours, theirs):
         return None
     one = ours.samples.measures[key]
     other = theirs.samples.measures[key]
@@ -250,7 +251,7 @@ def _pairs(ours: Result, theirs: Result, key: str) -> tuple[Measure, Measure] | 
         return None
     groups = labels[0] if labels else None
     pairs = Measure(one.values[:n], groups), Measure(other.values[:n], groups)
-    return pairs if len(pairs[0].independent()) >= MIN_EPISODES else None
+    return pairs if can_pair(pairs[0], alpha) else None
 
 
 def _n_before_a_gap(result: Result) -> int:
@@ -258,37 +259,47 @@ def _n_before_a_gap(result: Result) -> int:
     return 0 if numbers is None else int(np.sum(numbers == np.arange(len(numbers))))
 
 
-def _how_judged(runs: Entries, judge: _Judge) -> list[str]:
+def _rests_on_few(row: dict[str, Any], result: Result, key: str) -> bool:
+    """The interval on a rate is exact, however few the episodes."""
+    measure = result.samples.measures.get(key)
+    if row["low"] is None or measure is None or (key not in ("mean_reward", "value") and are_flags(measure)):
+        return False
+    return len(measure.independent()) < ENOUGH_EPISODES
+
+
+def _judged(runs: Entries, key: str) -> dict[str, Result]:
+    """The agents that have enough episodes for a verdict against the best."""
+    (_, (best,)), *others = runs.items()
+    return {name: one for name, (one,) in others if _has_enough_episodes(one, key) and _has_enough_episodes(best, key)}
+
+
+def _paired_differences(runs: Entries, judge: _Judge) -> dict[str, np.ndarray]:
+    (best,) = next(iter(runs.values()))
+    differences = {}
+    for name, result in _judged(runs, judge.by.key).items():
+        if pairs := _pairs(result, best, judge.by.key, judge.alpha):
+            differences[name] = pairs[0].values - pairs[1].values
+    return differences
+
+
+def _how_judged(runs: Entries, judge: _Judge, n_paired: int) -> list[str]:
     if judge.of_methods:
         return [f"Each training run counts once, and a verdict needs {MIN_RUNS} on both sides."]
-    key = judge.by.key
-    best, *others = (results[0] for results in runs.values())
-    judged = [one for one in others if _has_enough_episodes(one, key) and _has_enough_episodes(best, key)]
+    judged = _judged(runs, judge.by.key)
     notes = []
     if judged:
-        n_paired = sum(_pairs(one, best, key) is not None for one in judged)
         if n_paired == len(judged):
             how = "are paired, episode by episode"
         elif n_paired:
-            how = "are paired where both agents played the same episodes"
+            how = "are paired where both agents played enough of the same episodes"
         else:
             how = "are not paired"
         notes.append(f"Differences {how}. Their intervals hold together at 95%.")
-    if len(judged) < len(others):
+    if n_paired:
+        are_rates = all(are_flags(one.samples.measures[judge.by.key]) for one in judged.values())
+        notes.append(_TEST_OF_RATES if are_rates else _TEST_OF_MEANS)
+    if len(judged) < len(runs) - 1:
         notes.append(f"A verdict needs {MIN_EPISODES} independent episodes on both sides.")
-    return notes
-
-
-def _unlike_conditions(runs: Entries) -> list[str]:
-    results = [one for results in runs.values() for one in results]
-    notes = []
-    if len({one.run.deterministic for one in results}) > 1:
-        notes.append("Some acted deterministically and others sampled their actions.")
-    if len({one.run.resets for one in results}) > 1:
-        notes.append("They were not all given the same resets, so some may have had easier episodes.")
-    attributes = sorted({one.task.as_settings()["env_attributes"] for one in results} - {""})
-    if len(attributes) > 1:
-        notes.append(f"The environments may not be the same: one had {attributes[0]}, and another {attributes[1]}.")
     return notes
 
 
@@ -296,10 +307,10 @@ def _disagreement(runs: Entries, judge: _Judge) -> list[str]:
     """A note, if reward and value clearly order two entries in opposite ways."""
     key = judge.by.key
     other_key = {"mean_reward": "value", "value": "mean_reward"}.get(key)
-    if other_key is None or judge.by.lower_is_better or _how_values_differ(runs):
+    if other_key is None or judge.by.lower_is_better or comparability.how_values_differ(runs):
         return []
     other_judge = _Judge(by=Criterion(other_key), of_methods=judge.of_methods, alpha=judge.alpha)
-    for (above, higher), (below, lower) in itertools.combinations(runs.items(), 2):
+    for (above, higher), (below, lower) in itertools.combinations(list(runs.items())[:_MOST_CROSS_CHECKED], 2):
         if other_judge.is_worse(higher, lower) and judge.is_worse(lower, higher):
             return [
                 f"The orders by {key} and by {other_key} disagree: {below} has the higher {other_key} than {above}. "

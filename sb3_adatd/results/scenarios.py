@@ -6,7 +6,8 @@ from typing import Any
 
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.errors import InputError
-from sb3_adatd.results.ranking import Entries, Ranking, by_merit, rank
+from sb3_adatd.results.comparability import Entries
+from sb3_adatd.results.ranking import Ranking, by_merit, rank
 
 
 @dataclass(frozen=True, kw_only=True)

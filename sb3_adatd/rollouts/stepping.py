@@ -147,6 +147,7 @@ class Rollouts:
             sample_frames=_joined(self._samples),
             agent=rows.agent,
             episode_slots=self.episode_slots,
+            info_sums=info_sums.by_key([ending.info_sums for ending in self.endings.values()], self._asked_for),
             findings=findings,
         )
 

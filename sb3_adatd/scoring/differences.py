@@ -2,7 +2,7 @@
 Intervals for the difference of two means, which hold for unequal counts, for successes and for rare failures.
 
 A small sample that met no failure has both a high mean and a small spread, so Welch's interval alone would take it
-for the better one. Each interval here lets a sample be as variable as the other one proved to be.
+for the better one. Each unpaired interval here lets a sample be as variable as the other one proved to be.
 """
 
 import math
@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from sb3_adatd.scoring.intervals import difference_interval
+from sb3_adatd.scoring.intervals import MIN_EPISODES, difference_interval
 from sb3_adatd.scoring.samples import Measure
+from sb3_adatd.scoring.sign_flips import can_reach, sign_flip_interval
 
 # The weight of each imagined episode, over z². Agresti and Caffo's 1/4 goes with a normal quantile, and is needlessly
 # wide with Student's.
@@ -54,16 +55,22 @@ def between_episodes(ours: Measure, theirs: Measure, alpha: float) -> tuple[floa
 
 def between_pairs(ours: Measure, theirs: Measure, alpha: float) -> tuple[float, float]:
     """
-    The same for episodes that began alike, which must be as many and share their groups.
+    The interval for episodes that began alike, which must share their groups and be enough for ``can_pair``.
 
-    It makes no correction for skew. The differences between equal agents are symmetric, so any skew in them is chance.
+    It is that of the sign-flip test. For successes, whose differences are bounded and mostly 0, it is Student's with an
+    imagined win and an imagined loss, which keeps a width where both agents always succeeded.
     """
     differences = Measure(ours.values - theirs.values, ours.groups).independent()
-    extremes = np.array([-1.0, 1.0])
     if not (are_flags(ours) and are_flags(theirs)):
-        extremes = differences.mean() + extremes * np.abs(differences - differences.mean()).max()
-    mean = _mean_with(differences, extremes, alpha)
+        return sign_flip_interval(differences, alpha)
+    mean = _mean_with(differences, np.array([-1.0, 1.0]), alpha)
     return _students(mean.value, mean.variance, mean.count, alpha)
+
+
+def can_pair(pairs: Measure, alpha: float) -> bool:
+    """Whether so many pairs could give a verdict. Where they could not, the unpaired interval may still give one."""
+    n = len(pairs.independent())
+    return n >= MIN_EPISODES and can_reach(n, alpha)
 
 
 def between_runs(ours: np.ndarray, theirs: np.ndarray, alpha: float) -> tuple[float, float]:

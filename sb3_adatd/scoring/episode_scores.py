@@ -24,6 +24,8 @@ from sb3_adatd.scoring.scores import Scores, ends_of
 _MIN_GROUPS = 3
 _LONG_TAIL = 0.3
 _ALIKE = 0.3
+#: The moments of larger numbers would overflow.
+_LARGEST_SUM = 1e100
 
 
 def score_episodes(
@@ -71,6 +73,8 @@ def score_episodes(
     # Longer names come later, so that a user's own "cost_low" is not overwritten by an end of the interval on "cost".
     for key in sorted(info_keys, key=len):
         _score_info(scores, key, episodes, groups)
+    for key in sorted(experience.info_sums, key=lambda key: key.endswith(("_low", "_high"))):
+        _score_sum(scores, key, Measure(experience.info_sums[key], groups))
     for name in sorted(metric_names, key=len):
         _score_metric(scores, name, episodes, groups)
     return scores
@@ -189,6 +193,14 @@ def _score_info(scores: Scores, key: str, episodes: list[Episode], groups: np.nd
         scores.findings.append(caution("measure-left-out", message, key=f"info/{key}"))
     else:
         _score_users_measure(scores, f"info/{key}", Measure(values, groups))
+
+
+def _score_sum(scores: Scores, key: str, sums: Measure) -> None:
+    """Nobody asked for it, so one that cannot be measured gets no finding."""
+    if n_bad := int(np.sum(~(np.abs(sums.values) < _LARGEST_SUM))):
+        scores.omit([f"sum/{key}"], f"it is no finite number at some step of {n_bad} of {len(sums.values)} episodes")
+    else:
+        _score_users_measure(scores, f"sum/{key}", sums)
 
 
 def _score_metric(scores: Scores, name: str, episodes: list[Episode], groups: np.ndarray | None) -> None:

@@ -151,6 +151,8 @@ def test_several_agents_are_ranked(run, checkpoints):
         (["empty.zip"], "is empty"),
         (["cut.zip"], "cut off"),
         (["foreign.zip"], "not a model saved by"),
+        (["policy.zip"], "model.policy.save"),
+        (["policies"], "model.policy.save"),
         (["model.zip"], "--env"),
         (["model.zip", "--env", "Acrobot-v1"], "spaces do not match"),
         (["model.zip", "--env", "Nowhere-v0"], "Unknown environment"),
@@ -175,7 +177,10 @@ def test_several_agents_are_ranked(run, checkpoints):
         (["model.zip", *QUICK, "--tensorboard-log", "empty.zip"], "Cannot write"),
     ],
 )
-def test_a_mistake_exits_with_2_and_names_its_cause(run, ppo_file, args, cause):
+def test_a_mistake_exits_with_2_and_names_its_cause(run, ppo, ppo_file, args, cause):
+    Path("policies").mkdir()
+    for path in ("policy.zip", "policies/policy.pth"):
+        ppo.policy.save(path)
     shutil.copy(ppo_file, "model.zip")
     Path("empty.zip").touch()
     Path("cut.zip").write_bytes(ppo_file.read_bytes()[:5000])

@@ -60,6 +60,13 @@ def test_findings_reach_json_unless_diagnosis_is_off(run, unrewarded):
     assert "problem" not in [finding["severity"] for finding in line["findings"]]
 
 
+def test_a_problem_fails_the_gate_on_problems(run, unrewarded, shop):
+    status, out, _ = run("cars/car0", *unrewarded, "--fail-on-problem")
+    assert status == 4
+    assert "Gate no problem: failed. Found: " in out and "no-reward-signal" in out.splitlines()[-1]
+    assert run("agents/busy", *SHOP, *REWARDS_ONLY, "--fail-on-problem")[0] == 0
+
+
 def test_a_problem_of_many_agents_is_printed_once_and_first(run, unrewarded):
     out = run("cars", *unrewarded)[1]
     assert out.startswith("Problem (no-reward-signal) for all")

@@ -94,6 +94,8 @@ def test_precision_plays_until_the_interval_is_narrow_enough(env):
     assert metrics["mean_reward"] + 0.4 >= metrics["mean_reward_high"]
     assert needed / 2 < metrics["n_episodes"] < 2 * needed
     assert "precision-not-reached" not in codes(result)
+    unseen = codes(result)["unseen-failures"]
+    assert (1 - 1 / unseen.evidence["once_in"]) ** metrics["n_episodes"] == pytest.approx(0.05, abs=0.003)
 
 
 def test_precision_says_when_the_steps_ran_out_and_does_not_stop_on_equal_rewards():

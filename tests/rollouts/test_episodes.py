@@ -14,7 +14,8 @@ from gymnasium import spaces
 from PIL import Image
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from sb3_adatd import InputError, compare, evaluate
 from tests.toys import QUICK, Controller, Countdown, Echo, adder, codes
@@ -183,3 +184,46 @@ def test_an_environment_that_cannot_draw_gets_the_cure(model):
     result = quickly(model, env := Painted(render_mode=None), video=True)
     assert (result.video, env.render_mode) == (None, None)
     assert "rgb_array" in codes(result)["no-video"].cure
+
+
+def test_an_episode_metric_cannot_alter_the_episodes_that_are_kept():
+    class Nested(Countdown):
+        def step(self, action):
+            return *super().step(action)[:4], {"path": [[1.0]], "forces": {"left": np.ones(2)}}
+
+    def vandal(episode):
+        for array in (episode.observations, episode.actions, episode.rewards, episode.last_observation):
+            array += 7
+        episode.infos[-1]["path"][0].clear()
+        episode.infos[-1]["forces"]["left"] += 7
+        return 0
+
+    plain, altered = (
+        evaluate(Controller(lambda obs: 0), Nested, n_eval_episodes=3, critic=None, seed=0, episode_metrics=metrics)
+        for metrics in (None, {"vandal": vandal})
+    )
+    assert altered.metrics["episode/vandal"] == 0
+    np.testing.assert_equal(vars(altered.trajectories["best"]), vars(plain.trajectories["best"]))
+    np.testing.assert_equal(altered.episodes[0].info, plain.episodes[0].info)
+
+
+class Seedless(Countdown):
+    def reset(self):
+        return super().reset()
+
+
+@pytest.mark.parametrize(
+    "env", [Seedless, Seedless(), Monitor(Seedless()), DummyVecEnv([Seedless])], ids=["made", "given", "wrapped", "vec"]
+)
+def test_a_reset_that_takes_no_seed_is_named(env):
+    with pytest.raises(InputError, match=r"Seedless.reset takes no seed.*seed=None, options=None"):
+        evaluate(Controller(lambda obs: 0), env, n_eval_episodes=2, critic=None, seed=0)
+
+
+def test_a_type_error_from_within_a_reset_is_left_as_it_is():
+    class Buggy(Countdown):
+        def reset(self, *, seed=None, options=None):
+            return options["day"]
+
+    with pytest.raises(TypeError, match="not subscriptable"):
+        evaluate(Controller(lambda obs: 0), Buggy, n_eval_episodes=2, critic=None)

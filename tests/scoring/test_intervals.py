@@ -78,6 +78,8 @@ def test_unpaired_differences_get_welchs_interval():
 )
 def test_a_suspect_interval_gets_one_line_and_an_ordinary_one_none(rewards, doubt):
     episodes = [Episode(reward, 1) for reward in rewards]
-    found = score_episodes(SimpleNamespace(episodes=episodes, n_cut=0, n_steps=len(rewards), in_turn=False), None)
+    found = score_episodes(
+        SimpleNamespace(episodes=episodes, n_cut=0, n_steps=len(rewards), in_turn=False, info_sums={}), None
+    )
     assert [doubt in str(finding) for finding in found.findings] == [True] * bool(doubt)
     assert ("mean_reward_at_least" in found.omitted) == (rewards[0] < 0)
