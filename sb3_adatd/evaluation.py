@@ -42,6 +42,7 @@ def evaluate(
     episode_metrics: Mapping[str, Callable[[Trajectory], Any]] | None = None,
     video: bool = False,
     precision: float | None = None,
+    baselines: bool | None = None,
 ) -> Evaluation:
     """
     Roll a frozen policy out, fit a critic with AdaTD(λ), and score it on episodes that it has not seen.
@@ -70,6 +71,9 @@ def evaluate(
     :param episode_metrics: functions of a ``Trajectory`` by name, whose means are reported as ``episode/<name>``
     :param video: film an episode, the worst if it can be played again
     :param precision: play until the 95% interval on ``mean_reward`` is within ± this, or ``n_steps`` run out
+    :param baselines: also play random and constant actions, for a few thousand steps. ``None`` does so on a stock
+        environment only, since your own may be a real machine, and not where ``n_eval_episodes`` or ``resets`` fix
+        the episodes or ``diagnose`` is off
     """
     settings = checked_settings(locals(), DEFAULT_STEPS)
     check_critic(settings)

@@ -1,12 +1,13 @@
 """What a collection of rollouts hands to the mathematics."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.findings import Finding
+from sb3_adatd.tasks import Task
 from sb3_adatd.transitions import Transitions, episode_bounds
 
 #: The largest share of unfinished episodes at which the finished ones still give a mean.
@@ -77,11 +78,48 @@ class Experience:
     in_turn: bool = False
     findings: list[Finding] = field(default_factory=list)
 
+    @property
+    def has_mean_reward(self) -> bool:
+        """If many episodes were cut, those that finished are only the short ones."""
+        return bool(self.episodes) and self.n_cut <= MOST_CUT * (len(self.episodes) + self.n_cut)
+
+    @property
+    def mean_reward(self) -> float:
+        return float(np.mean([episode.reward for episode in self.episodes]))
+
+    def without_details(self) -> "Experience":
+        """Without what only a report would show, for episodes that are played only to be compared with."""
+        return replace(self, trajectories={}, info_sums={}, findings=[])
+
     def rows_of(self, episode: int) -> slice:
         """:param episode: its place in ``episodes``"""
         starts, stops = episode_bounds(self.transitions)
         segments = np.flatnonzero(self.segment_numbers == self.numbers[episode])
         return slice(starts[segments[0]], stops[segments[-1]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baselines:
+    """
+    The episodes of random and of constant actions, or why there are none.
+
+    :param constant: those on which the best constant action was scored
+    :param trials: those on which it was chosen, for each action that was tried
+    :param why_none: as part of a sentence
+    :param has_failed: they were to be played, and could not be
+    :param parameters: the plain numbers that the environment held
+    :param state_names: those of ``parameters`` that its episodes change
+    """
+
+    random: Experience | None = None
+    constant: Experience | None = None
+    constant_action: np.ndarray | None = None
+    trials: list[Experience] = field(default_factory=list)
+    why_none: str | None = None
+    has_failed: bool = False
+    task: Task | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
+    state_names: set[str] = field(default_factory=set)
 
 
 def following_values(values: np.ndarray, stops: np.ndarray) -> np.ndarray:

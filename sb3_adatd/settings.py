@@ -28,6 +28,9 @@ class Settings:
     :param expected_keys: keys of ``info`` that a ranking or a gate needs, so that a misspelt one is refused at once
     :param is_seed_users: the seed was passed, and so may seed the user's own environment
     :param plays_other_mode: play a few episodes that sample if the others do not, and the other way round
+    :param plays_fresh_episodes: play as many episodes again from other seeds, to confirm a problem on
+    :param is_mid_run: training goes on after this evaluation
+    :param put_off: the codes of the checks that are left to a later evaluation
     :param refit: also fit a critic on all the data, which improves ``predict`` and changes no metric
     :param imports_code: a copy's process imports the user's modules, since they could not be sent to it
     :param copy_proof: what a replay of training's steps has shown of the copies of its environment
@@ -57,6 +60,9 @@ class Settings:
     expected_keys: tuple[str, ...] = ()
     is_seed_users: bool = True
     plays_other_mode: bool = True
+    plays_fresh_episodes: bool = False
+    is_mid_run: bool = False
+    put_off: tuple[str, ...] = ()
     refit: bool = True
     imports_code: bool = False
     copy_proof: Proof = "unproved"

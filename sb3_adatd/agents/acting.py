@@ -8,7 +8,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
 
-from sb3_adatd.agents.agent import Agent, Family, is_plain_categorical, lineage, overrides
+from sb3_adatd.agents.agent import Agent, Family, is_plain_categorical, overrides
 from sb3_adatd.agents.encoding import as_numpy, as_tensors, flat_memory
 from sb3_adatd.agents.numpy_networks import NumpyNetworks, is_stock_cnn
 from sb3_adatd.agents.values import action_values, critics_value
@@ -37,7 +37,7 @@ class Actor:
         self._agent, self._deterministic, self._rng = agent, deterministic, rng
         self._policy: Any = agent.policy
         self._family, self._device = agent.family, agent.policy.device
-        self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(self._policy))
+        self.needs_masks = agent.needs_masks
         self._own_choice = overrides(self._policy, "_predict")
         self._plain_categorical = is_plain_categorical(self._policy)
         is_stock = self._family is not Family.NO_CRITIC and not overrides(self._policy, "forward", "_predict")
@@ -197,7 +197,7 @@ class ForeignActor(Actor):
         self._deterministic, self._n_slots, self._lstm, self._noise = deterministic, n_slots, None, None
         self._shown: Batch = {}
         self._state = None
-        self.needs_masks = "MaskableActorCriticPolicy" in lineage(type(agent.policy))
+        self.needs_masks = agent.needs_masks
 
     def act(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
         self._shown = self._shown or {key: np.repeat(x[:1], self._n_slots, axis=0) for key, x in shown.items()}

@@ -14,6 +14,7 @@ from stable_baselines3.common.distributions import CategoricalDistribution, Diag
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy, BasePolicy
 
+from sb3_adatd.agents.training import Hyperparameters, Progress
 from sb3_adatd.agents.view import View, as_batch, parts_of, peel
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
@@ -118,6 +119,8 @@ class Agent:
     :param is_foreign: nothing is known of it but that ``evaluate_policy`` could run it
     :param is_live: ``env`` is the one that the model holds
     :param is_learning: training is under way, and goes on afterwards
+    :param takes_masks: its ``predict`` takes ``action_masks``, though it has no policy of sb3-contrib's
+    :param progress: what the callback has gathered of the run so far
     """
 
     algo: str
@@ -139,6 +142,9 @@ class Agent:
     is_foreign: bool = False
     is_live: bool = False
     is_learning: bool = False
+    takes_masks: bool = False
+    hyperparameters: Hyperparameters = field(default_factory=Hyperparameters)
+    progress: Progress | None = None
     training_rewards: np.ndarray | None = None
     training_lengths: np.ndarray | None = None
     findings: list[Finding] = field(default_factory=list)
@@ -149,6 +155,10 @@ class Agent:
         for weight in weights:
             digest.update(weight.detach().cpu().float().numpy().tobytes())
         return digest.hexdigest()[:16] if weights else None
+
+    @property
+    def needs_masks(self) -> bool:
+        return self.takes_masks or "MaskableActorCriticPolicy" in lineage(type(self.policy))
 
     @property
     def family(self) -> Family:
@@ -170,6 +180,7 @@ def agent_from(algo: str, policy: BasePolicy, attributes: Mapping[str, Any], **f
         exploration_rate=float(attributes.get("exploration_rate") or 0.0),
         noise_period=_noise_period(attributes),
         backup_steps=int(attributes.get("n_steps") or 1) if attributes.get("train_freq") else 1,
+        hyperparameters=Hyperparameters.of(attributes),
         **fields,
     )
     if agent.family is Family.SOFT:  # another library may keep anything under these names

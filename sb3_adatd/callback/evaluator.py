@@ -94,6 +94,8 @@ class PolicyEvaluator(EventCallback):
         ``adatd_2``, and so on
     :param best_by: the measure by which a model is the best, such as ``"success_rate"``, or ``"min:info/cost"`` where
         lower is better
+    :param baselines: play random and constant actions once for a run, and again if the task changes. ``None`` does so
+        unless ``n_eval_episodes`` or ``resets`` fix the episodes, or ``diagnose`` is off
     :ivar last_evaluation: the latest ``Evaluation``, or ``None`` before the first
     :ivar last_mean_reward: the latest ``mean_reward`` that could be measured
     :ivar best_mean_reward: the highest so far. Set it to ``-inf`` between the stages of a curriculum, and the next
@@ -135,6 +137,7 @@ class PolicyEvaluator(EventCallback):
         video: bool = False,
         prefix: str = DEFAULT_PREFIX,
         best_by: str = "mean_reward",
+        baselines: bool | None = None,
     ) -> None:
         settings = checked_settings(locals(), _DEFAULT_STEPS)
         check_critic(settings)
@@ -302,8 +305,8 @@ class PolicyEvaluator(EventCallback):
         """It is asked after a step and before ``_on_step``, so 0 means that an evaluation follows at once."""
         timesteps, n_envs = self.model.num_timesteps, self.model.n_envs
         until_end = (self._last_timestep - timesteps) // n_envs
-        if self.parent is not None:  # which may call at any time, so each proof follows the last evaluation
-            return Outlook(until_due=2, until_needed=until_end)
+        if self.parent is not None:  # which may call at any time, so each proof follows the last one and is not put off
+            return Outlook(until_due=2, until_needed=min(until_end, 64))
         if self.eval_freq is not None and self.eval_freq > 0:
             until_due = min(-(self.n_calls + 1) % int(self.eval_freq), until_end)
         else:
@@ -330,10 +333,10 @@ class PolicyEvaluator(EventCallback):
             self._publish()
 
     def _plan(self, is_final: bool) -> Plan:
-        agent = as_agent(self.model, is_learning=True)
         settings = self._source.adapted(self._current_settings())
         self._best.note_source(has_fallen_back=self._source.fall_back is not None)
         self._problems.begin(self.model, self._source.task, self._source.reads_training)
+        agent = dataclasses.replace(as_agent(self.model, is_learning=True), progress=self._problems.progress())
         n_steps = settings.n_steps
         if not self._source.reads_training:
             n_steps = self._schedule.steps_for(

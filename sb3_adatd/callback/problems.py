@@ -5,7 +5,9 @@ import dataclasses
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sb3_adatd.diagnosis.progress import RewardPoint, reward_collapsed
+from sb3_adatd.agents.training import Progress, RewardPoint
+from sb3_adatd.diagnosis.progress import reward_collapsed
+from sb3_adatd.experience import Baselines
 from sb3_adatd.findings import Finding
 from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.results.result import with_findings
@@ -20,6 +22,7 @@ class ProblemTracker:
     def __init__(self) -> None:
         self.of_best_model: list[Finding] = []
         self._points: list[RewardPoint] = []
+        self._baselines: Baselines | None = None
         self._curve_of: tuple[object, ...] = ()
 
     def begin(self, model: BaseAlgorithm, task: Task | None, reads_training: bool) -> None:
@@ -31,9 +34,14 @@ class ProblemTracker:
 
     def begin_stage(self) -> None:
         self._points = []
+        self._baselines = None
+
+    def progress(self) -> Progress:
+        return Progress(baselines=self._baselines)
 
     def reviewed(self, result: Evaluation, diagnose: bool) -> Evaluation:
         """The result with what only the whole curve can show. Any thread may call this."""
+        self._baselines = result.baselines
         if "mean_reward" not in result.metrics:
             return result
         finding = reward_collapsed(self._points, _point(result)) if diagnose else None

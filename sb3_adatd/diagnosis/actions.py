@@ -6,6 +6,7 @@ from sb3_adatd.diagnosis.explaining import Sample, telling_columns
 from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner, is_dqn, is_learner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.segments import Segments, flat_states, success_rate
+from sb3_adatd.diagnosis.wording import action_as_text
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_STEPS = 500
@@ -13,7 +14,6 @@ _FEWEST_EPISODES = 5
 #: By default DQN renews its target every 10,000 steps, and each renewal lets it see only one step further ahead.
 _FEWEST_TIMESTEPS_OF_DQN = 30_000
 _NEARLY_ALWAYS = 0.97
-_MOST_SHOWN = 8
 #: Continuous actions are the same within this share of their range.
 _SAME = 0.01
 _EXPLAINS_MUCH = 0.5
@@ -44,8 +44,9 @@ def constant_action(observed: Observed) -> Finding | None:
 
     return problem(
         "constant-action",
-        f"The policy takes the action {_as_text(usual)} in {is_usual.mean():.0%} of {len(actions):,} steps, whatever "
-        f"it sees, and {harm}. Unless that action is the best everywhere, it settled before it learned the task.",
+        f"The policy takes the action {action_as_text(usual)} in {is_usual.mean():.0%} of {len(actions):,} steps, "
+        f"whatever it sees, and {harm}. Unless that action is the best everywhere, it settled before it learned the "
+        "task.",
         _cure(observed),
         action=usual,
         share=is_usual.mean(),
@@ -60,13 +61,6 @@ def _may_be_constant(observed: Observed) -> bool:
     if is_dqn(observed):
         return is_beginner(observed, _FEWEST_TIMESTEPS_OF_DQN)
     return is_beginner(observed) or not is_learner(observed)
-
-
-def _as_text(action: np.ndarray) -> str:
-    numbers = [f"{number:g}" if number.is_integer() else f"{number:.3g}" for number in action[:_MOST_SHOWN].tolist()]
-    if len(action) > _MOST_SHOWN:
-        numbers.append("...")
-    return numbers[0] if len(action) == 1 else f"[{', '.join(numbers)}]"
 
 
 def _cure(observed: Observed) -> str:

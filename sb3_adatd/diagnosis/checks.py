@@ -1,79 +1,120 @@
-"""Run every check, and keep the causes."""
+"""Every check: its code, its function, what it needs, and which others it explains."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
-import numpy as np
-
+from sb3_adatd.diagnosis import needs
 from sb3_adatd.diagnosis.actions import constant_action
 from sb3_adatd.diagnosis.endings import end_as_truncated, limit_as_terminated
 from sb3_adatd.diagnosis.hidden_state import hidden_state
-from sb3_adatd.diagnosis.learners import is_dqn
+from sb3_adatd.diagnosis.learners import has_agent, is_dqn, is_learner
+from sb3_adatd.diagnosis.loop import CONFIRMED, LASTING, LONG_LASTING, Check, Diagnosis, run_checks
 from sb3_adatd.diagnosis.modes import deterministic_is_worse
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.overestimation import critic_overestimates
 from sb3_adatd.diagnosis.regions import fails_from_region
 from sb3_adatd.diagnosis.rewards import discount_too_short, no_reward_signal
 from sb3_adatd.diagnosis.scales import observations_unscaled, returns_too_large
-from sb3_adatd.findings import Finding, note
-
-Check = Callable[[Observed], Finding | None]
-
-
-class _Entry(NamedTuple):
-    """:param explains: the checks that would only see symptoms of what this one finds"""
-
-    check: Check
-    explains: tuple[Check, ...] = ()
-
 
 #: Causes come before their symptoms.
-_CHECKS = (
-    _Entry(limit_as_terminated, explains=(hidden_state,)),
-    _Entry(end_as_truncated, explains=(critic_overestimates,)),
-    _Entry(no_reward_signal, explains=(constant_action, critic_overestimates)),
-    _Entry(observations_unscaled, explains=(constant_action, critic_overestimates)),
-    _Entry(returns_too_large, explains=(constant_action,)),
-    _Entry(discount_too_short, explains=(constant_action, fails_from_region)),
-    _Entry(hidden_state),
-    _Entry(critic_overestimates),
-    _Entry(deterministic_is_worse, explains=(constant_action,)),
-    _Entry(constant_action, explains=(fails_from_region,)),
-    _Entry(fails_from_region),
+CHECKS = (
+    Check(
+        "limit-as-terminated",
+        limit_as_terminated,
+        needs=(needs.no_memory, needs.episodes(4), needs.steps(200)),
+        explains=("hidden-state",),
+        patience=CONFIRMED,
+        is_costly=True,
+    ),
+    Check(
+        "end-as-truncated",
+        end_as_truncated,
+        needs=(needs.episodes(4),),
+        explains=("critic-overestimates",),
+        patience=CONFIRMED,
+    ),
+    Check(
+        "no-reward-signal",
+        no_reward_signal,
+        needs=(needs.steps(1000), needs.training()),
+        explains=("constant-action", "critic-overestimates"),
+        patience=LASTING,
+        needs_an_agent_to_be_sure=True,
+    ),
+    Check(
+        "observations-unscaled",
+        observations_unscaled,
+        needs=(needs.network_inputs, needs.steps(10)),
+        explains=("constant-action", "critic-overestimates"),
+        applies=lambda observed: is_learner(observed) or not observed.has_agent,
+    ),
+    Check(
+        "returns-too-large",
+        returns_too_large,
+        needs=(needs.own_critic, needs.training(2000), needs.steps(100)),
+        explains=("constant-action",),
+        applies=is_learner,
+    ),
+    Check(
+        "discount-too-short",
+        discount_too_short,
+        needs=(needs.episodes(6),),
+        explains=("constant-action", "fails-from-region"),
+        applies=lambda observed: observed.agent_gamma is not None,
+        patience=CONFIRMED,
+        needs_an_agent_to_be_sure=True,
+    ),
+    Check(
+        "hidden-state",
+        hidden_state,
+        needs=(needs.played_episodes, needs.no_memory, needs.narrow_states, needs.episodes(8), needs.steps(200)),
+        patience=CONFIRMED,
+        is_costly=True,
+    ),
+    # DQN reads its actions off its values. Another algorithm's actor can fail on its own account.
+    Check(
+        "critic-overestimates",
+        critic_overestimates,
+        needs=(needs.own_critic, needs.steps(200)),
+        explains=("constant-action",),
+        applies=is_dqn,
+        patience=LASTING,
+    ),
+    Check(
+        "critic-overestimates",
+        critic_overestimates,
+        needs=(needs.own_critic, needs.steps(200)),
+        applies=lambda observed: is_learner(observed) and not is_dqn(observed),
+        patience=LASTING,
+    ),
+    Check(
+        "deterministic-is-worse",
+        deterministic_is_worse,
+        needs=(needs.other_mode,),
+        explains=("constant-action",),
+        applies=lambda observed: observed.samples or observed.other_mode is not None,
+        patience=LONG_LASTING,
+    ),
+    Check(
+        "constant-action",
+        constant_action,
+        needs=(needs.actions, needs.steps(500)),
+        explains=("fails-from-region",),
+        applies=has_agent,
+        patience=LONG_LASTING,
+    ),
+    Check(
+        "fails-from-region",
+        fails_from_region,
+        needs=(needs.starts, needs.training(), needs.episodes(16)),
+        applies=has_agent,
+        patience=LONG_LASTING,
+    ),
 )
 
 
-def diagnose(observed: Observed) -> list[Finding]:
-    """The problems that this evaluation shows, causes first, and a note for each check that failed."""
-    findings: list[Finding] = []
-    if not len(observed.transitions):
-        return findings
-    explained: set[Check] = set()
-    for check, explains in _CHECKS:
-        finding = None if check in explained else run_check(check, observed)
-        if finding is None:
-            continue
-        findings.append(finding)
-        if finding.severity != "problem":
-            continue
-        explained.update(explains)
-        # DQN reads its actions off its values. Another algorithm's actor can fail on its own account.
-        if check is critic_overestimates and is_dqn(observed):
-            explained.add(constant_action)
-    return findings
-
-
-def run_check(check: Check, observed: Observed) -> Finding | None:
-    """What the check finds, or a note if it fails. Neither the numbers nor the other checks are lost to it."""
-    try:
-        # A diverged agent's numbers overflow, and the user may have told NumPy to raise for that.
-        with np.errstate(all="ignore"):
-            return check(observed)
-    except Exception as error:
-        return no_diagnosis(check.__name__.replace("_", "-"), error)
-
-
-def no_diagnosis(sought: str, error: Exception) -> Finding:
-    """:param sought: what could not be looked for"""
-    message = f"The search for {sought} failed with {type(error).__name__}: {error}"
-    return note("no-diagnosis", message, sought=sought)
+def diagnose(observed: Observed, first: Sequence[Check] = (), put_off: Collection[str] = ()) -> Diagnosis:
+    """
+    :param first: the caller's own checks, which run before the others and so can explain them
+    :param put_off: the codes of those that are left to a later evaluation
+    """
+    return run_checks(observed, (*first, *CHECKS), put_off)

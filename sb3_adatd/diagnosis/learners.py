@@ -6,9 +6,13 @@ from sb3_adatd.diagnosis.observed import Observed
 FEWEST_TIMESTEPS = 5000
 
 
+def has_agent(observed: Observed) -> bool:
+    return observed.has_agent
+
+
 def is_learner(observed: Observed) -> bool:
     """Whether the agent is a network that trains, and not a controller of which only ``predict`` is known."""
-    return observed.timesteps > 0 or observed.agent_gamma is not None
+    return observed.has_agent and (observed.timesteps > 0 or observed.agent_gamma is not None)
 
 
 def is_beginner(observed: Observed, fewest_timesteps: int = FEWEST_TIMESTEPS) -> bool:

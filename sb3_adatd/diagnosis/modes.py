@@ -32,7 +32,7 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
     """The policy earns much less, succeeds much less often, or never finishes, when it does not sample."""
     if observed.other_mode is None:
         return None
-    deterministic, sampled = observed.other_mode, observed.episodes
+    deterministic, sampled = observed.other_mode.episodes, observed.episodes
     if observed.deterministic:
         deterministic, sampled = sampled, deterministic
     # The likeliest action of a policy that has barely trained is arbitrary, and often worse than a random one.

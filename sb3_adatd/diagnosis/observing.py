@@ -1,21 +1,25 @@
-"""The step that hands an evaluation to the checks for common mistakes."""
+"""Turn what was played, with an agent or without one, into the ``Observed`` that the checks read."""
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from sb3_adatd.agents.agent import Agent
-from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.view import PLAIN, Batch, ages_of, as_batch
-from sb3_adatd.diagnosis.checks import diagnose, no_diagnosis, run_check
-from sb3_adatd.diagnosis.modes import deterministic_is_worse
-from sb3_adatd.diagnosis.observed import Columns, Observed
+from sb3_adatd.agents import audit
+from sb3_adatd.agents.agent import Agent, Family
+from sb3_adatd.agents.encoding import Encoder, as_numpy
+from sb3_adatd.agents.new_weights import has_new_weights
+from sb3_adatd.agents.view import PLAIN, Batch, Normalize, ages_of, as_batch
+from sb3_adatd.diagnosis.observed import PASS_BASELINES, Columns, Gaussian, Observed
 from sb3_adatd.episodes import Episode, as_played
-from sb3_adatd.experience import AgentValues
-from sb3_adatd.findings import Finding
+from sb3_adatd.experience import Baselines, Experience
+from sb3_adatd.rollouts.baselines import PlainEncoder
 from sb3_adatd.rollouts.playing import Collected
+from sb3_adatd.rollouts.pools import Pool
+from sb3_adatd.rollouts.traits import Traits
 from sb3_adatd.scoring.fitting import Fitted
 from sb3_adatd.settings import Settings
 
@@ -23,7 +27,24 @@ _MOST_COLUMNS_TO_A_KEY = 2048
 _WRAPPERS_THAT_ADD_A_CLOCK = ("TimeFeatureWrapper", "TimeAwareObservation")
 
 
-def find_problems(
+def observe_task(pool: Pool, baselines: Baselines, gamma: float = 0.99, seed: int = 0) -> Observed:
+    """With no agent. The episodes are those of random actions, and ``gamma`` is the one that an agent would have."""
+    assert baselines.random is not None
+    encoder = PlainEncoder.for_pool(pool)
+    return dataclasses.replace(
+        _episodes(baselines.random, encoder),
+        **_baselines(baselines, encoder),
+        **_task(pool.traits, pool.action_space, encoder),
+        has_agent=False,
+        has_images=any(map(_is_picture, encoder.shapes.values())),
+        shown=_shown(baselines.random.sample_frames, encoder),
+        gamma=gamma,
+        agent_gamma=gamma,
+        seed=seed,
+    )
+
+
+def observe_evaluation(
     agent: Agent,
     collected: Collected,
     fitted: Fitted,
@@ -31,50 +52,102 @@ def find_problems(
     *,
     gamma: float,
     agent_values: np.ndarray | None,
-    is_audited: bool,
-) -> list[Finding]:
-    """Without ``diagnose``, only the episodes in the other mode are looked at, if any were played."""
-    if not settings.diagnose and collected.other_mode is None:
-        return []
+    no_audit: str | None,
+) -> Observed:
+    """:param no_audit: why the agent's own critic cannot be held against these returns, if so"""
     experience, encoder = collected.experience, collected.encoder
-    space = collected.action_space
-    try:
-        observed = Observed(
-            transitions=experience.transitions,
-            finished=experience.finished,
-            from_start=experience.from_start,
-            episodes=as_played(experience.episodes, experience.n_cut, len(experience.transitions)),
-            starts=_start_states(experience.episodes, encoder),
-            other_mode=collected.other_mode,
-            actions=experience.actions,
-            action_bounds=(space.low, space.high) if isinstance(space, spaces.Box) else None,
-            shown=None if _may_scale_its_inputs(agent) else _shown(experience.sample_frames, encoder),
-            gamma=gamma,
-            agent_gamma=agent.gamma,
-            returns=fitted.returns,
-            scored=fitted.scored,
-            agent_values=agent_values,
-            soft_values=_soft_values(experience.agent),
-            is_audited=is_audited,
-            reward_scale=encoder.view.reward_scale,
-            algo=agent.algo,
-            timesteps=agent.num_timesteps,
-            deterministic=collected.deterministic,
-            has_images=bool(encoder.networks),
-            has_memory=bool(encoder.memory_size),
-            frame_stack=encoder.view.depth,
-            finite_horizon=settings.finite_horizon,
-            is_training=collected.strategy is None,
-            seed=settings.seed,
-            has_time_feature=any(one.name in _WRAPPERS_THAT_ADD_A_CLOCK for one in collected.traits.task.wrappers),
-            training_rewards=agent.training_rewards,
-        )
-    except Exception as error:  # the numbers must not be lost to the diagnosis
-        return [no_diagnosis("common mistakes", error)]
-    if settings.diagnose:
-        return diagnose(observed)
-    finding = run_check(deterministic_is_worse, observed)
-    return [] if finding is None else [finding]
+    own, metrics = experience.agent, fitted.scores.metrics
+    may_scale_inputs = _may_scale_its_inputs(agent)
+    return dataclasses.replace(
+        _episodes(experience, encoder),
+        **_baselines(collected.baselines, encoder),
+        **_task(collected.traits, collected.action_space, encoder),
+        deterministic=collected.deterministic,
+        is_training=collected.strategy is None,
+        other_mode=_episodes(collected.other_mode, encoder) if collected.other_mode else None,
+        why_no_other_mode=collected.why_no_other_mode,
+        fresh=_episodes(collected.fresh, encoder) if collected.fresh else None,
+        finite_horizon=settings.finite_horizon,
+        algo=agent.algo,
+        timesteps=agent.num_timesteps,
+        agent_gamma=agent.gamma,
+        hyperparameters=agent.hyperparameters,
+        has_new_weights=agent.family is not Family.NO_CRITIC and has_new_weights(agent.policy),
+        samples=audit.learns_by_sampling(agent),
+        gaussian=_gaussian(agent),
+        takes_masks=agent.needs_masks,
+        has_memory=bool(encoder.memory_size),
+        frame_stack=encoder.view.depth,
+        shown=None if may_scale_inputs else _shown(experience.sample_frames, encoder),
+        may_scale_inputs=may_scale_inputs,
+        has_vec_normalize=bool(encoder.view.all(Normalize)),
+        reward_scale=encoder.view.reward_scale,
+        training_rewards=agent.training_rewards,
+        progress=agent.progress,
+        is_mid_run=settings.is_mid_run,
+        gamma=gamma,
+        returns=fitted.returns,
+        scored=fitted.scored,
+        start_value=metrics.get("value") if "agent_value" in metrics else None,
+        agent_values=agent_values,
+        soft_values=None if own is None or own.entropy_bonus is None else own.values,
+        is_audited=no_audit is None,
+        why_no_audit=no_audit or Observed.why_no_audit,
+        seed=settings.seed,
+    )
+
+
+def _episodes(experience: Experience, encoder: Encoder) -> Observed:
+    names = [name for key, shape in encoder.shapes.items() if not _is_picture(shape) for name in _names(key, shape)]
+    are_own_numbers = len(names) == experience.transitions.obs.shape[1] and not (encoder.categories or encoder.networks)
+    return Observed(
+        transitions=experience.transitions,
+        finished=experience.finished,
+        from_start=experience.from_start,
+        episodes=as_played(experience.episodes, experience.n_cut, len(experience.transitions)),
+        starts=_start_states(experience.episodes, encoder),
+        actions=experience.actions,
+        state_names=names if are_own_numbers else None,
+        has_images=bool(encoder.networks),
+    )
+
+
+def _baselines(baselines: Baselines, encoder: Encoder) -> dict[str, Any]:
+    return {
+        "random": baselines.random and _episodes(baselines.random, encoder),
+        "constant": baselines.constant and _episodes(baselines.constant, encoder),
+        "trials": tuple(_episodes(trial, encoder) for trial in baselines.trials),
+        "why_no_baselines": f"it needs the baselines, and {baselines.why_none}"
+        if baselines.why_none
+        else PASS_BASELINES,
+    }
+
+
+def _task(traits: Traits, actions: spaces.Space, encoder: Encoder) -> dict[str, Any]:
+    n_choices = None
+    if isinstance(actions, spaces.Discrete | spaces.MultiDiscrete):
+        n_choices = np.ravel(actions.n if isinstance(actions, spaces.Discrete) else actions.nvec)
+    elif isinstance(actions, spaces.MultiBinary):
+        n_choices = np.full(math.prod(actions.shape), 2)
+    keys = tuple(key for key in encoder.shapes if key != PLAIN)
+    return {
+        "action_bounds": (actions.low, actions.high) if isinstance(actions, spaces.Box) else None,
+        "n_choices": n_choices,
+        "time_limit": traits.time_limit,
+        "has_masks": traits.has_masks,
+        "is_stock": traits.is_stock,
+        "keys": keys,
+        "box_keys": tuple(key for key in keys if key not in encoder.categories),
+        "has_time_feature": any(one.name in _WRAPPERS_THAT_ADD_A_CLOCK for one in traits.task.wrappers),
+    }
+
+
+def _gaussian(agent: Agent) -> Gaussian | None:
+    policy: Any = agent.policy
+    if agent.family is not Family.STATE_VALUE or not hasattr(policy, "log_std") or policy.squash_output:
+        return None
+    std = None if policy.use_sde else np.exp(as_numpy(policy.log_std.detach()).astype(float)).ravel()
+    return Gaussian(std=std, first_std=math.exp(policy.log_std_init))
 
 
 def _may_scale_its_inputs(agent: Agent) -> bool:
@@ -90,15 +163,13 @@ def _may_scale_its_inputs(agent: Agent) -> bool:
     return False
 
 
-def _soft_values(own: AgentValues | None) -> np.ndarray | None:
-    return None if own is None or own.entropy_bonus is None else own.values
-
-
 def _start_states(episodes: list[Episode], encoder: Encoder) -> Columns | None:
     if not episodes or any(episode.start is None for episode in episodes):
         return None
-    starts = [as_batch(episode.start) for episode in episodes]
     keys = [key for key in encoder.shapes if not _is_picture(encoder.shapes[key])]
+    if keys == [PLAIN]:
+        return _columns({PLAIN: np.array([episode.start for episode in episodes])})
+    starts = [as_batch(episode.start) for episode in episodes]
     return _columns({key: np.array([start[key] for start in starts]) for key in keys})
 
 
@@ -114,10 +185,13 @@ def _is_picture(shape: tuple[int, ...]) -> bool:
 def _columns(batch: Batch) -> Columns | None:
     if not batch:
         return None
-    names = []
-    for key, x in batch.items():
-        name = "observation" if key == PLAIN else str(key)
-        is_one_number = x[0].size == 1 and (key != PLAIN or x.ndim == 1)
-        places = np.ndindex(x.shape[1:])
-        names += [name] if is_one_number else [f"{name}[{', '.join(map(str, place))}]" for place in places]
+    names = [name for key, x in batch.items() for name in _names(key, x.shape[1:])]
     return Columns(values=np.hstack([x.reshape(len(x), -1).astype(float) for x in batch.values()]), names=names)
+
+
+def _names(key: str, shape: tuple[int, ...]) -> list[str]:
+    """Those of the numbers in one part of an observation."""
+    name = "observation" if key == PLAIN else str(key)
+    if math.prod(shape) == 1 and (key != PLAIN or not shape):
+        return [name]
+    return [f"{name}[{', '.join(map(str, place))}]" for place in np.ndindex(shape)]

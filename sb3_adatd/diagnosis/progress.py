@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import numpy as np
 from scipy.special import stdtrit
 
+from sb3_adatd.agents.training import RewardPoint
 from sb3_adatd.diagnosis.learners import FEWEST_TIMESTEPS
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
@@ -21,19 +20,6 @@ _LARGE_BESIDE_AN_EARLY_PEAK = 0.8
 _FEWEST_EPISODES = 2
 #: As a share of the earlier value.
 _CLEAR_RISE = 0.1
-
-
-class RewardPoint(NamedTuple):
-    """
-    One evaluation during training.
-
-    :param rewards: that of each episode
-    :param value: the mean discounted return from the starts, if it was measured with the agent's own discount
-    """
-
-    timesteps: int
-    rewards: np.ndarray
-    value: float | None = None
 
 
 def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Finding | None:

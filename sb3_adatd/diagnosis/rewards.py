@@ -66,9 +66,9 @@ def _has_met_a_reward(observed: Observed) -> bool:
     """Whether any episode earned more or less than another: here, in the other mode of acting, or in training."""
     totals = observed.episodes.rewards
     if observed.other_mode is not None:
-        if observed.other_mode.terminated.any():
+        if observed.other_mode.episodes.terminated.any():
             return True
-        totals = np.concatenate([totals, observed.other_mode.rewards])
+        totals = np.concatenate([totals, observed.other_mode.episodes.rewards])
     for rewards in (totals, observed.training_rewards):
         if rewards is not None and len(rewards) and not np.allclose(rewards, rewards[0]):
             return True

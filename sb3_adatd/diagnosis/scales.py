@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sb3_adatd.diagnosis.learners import is_learner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.segments import is_solved
 from sb3_adatd.findings import Finding, problem
@@ -54,9 +53,9 @@ def returns_too_large(observed: Observed) -> Finding | None:
 
 def observations_unscaled(observed: Observed) -> Finding | None:
     """The policy's network is fed numbers in the hundreds or more."""
-    if observed.shown is None or not is_learner(observed) or is_solved(observed):
+    if observed.shown is None or is_solved(observed):
         return None
-    if len(observed.transitions) < _FEWEST_ROWS or not observed.shown.values.size:
+    if not observed.shown.values.size:
         return None
     sizes = np.abs(observed.shown.values.astype(float)).mean(axis=0)
     sizes[~np.isfinite(sizes)] = 0.0

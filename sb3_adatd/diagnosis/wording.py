@@ -1,7 +1,10 @@
-"""How a number is written in a finding."""
+"""How a number or an action is written in a finding."""
+
+import numpy as np
 
 _FEWEST_TO_ROUND = 1000
 _MOST_TO_SPELL_OUT = 1e9
+_MOST_SHOWN = 8
 
 
 def number(value: float) -> str:
@@ -9,3 +12,11 @@ def number(value: float) -> str:
     if _FEWEST_TO_ROUND <= abs(value) < _MOST_TO_SPELL_OUT:
         return f"{value:,.0f}"
     return f"{value:.4g}"
+
+
+def action_as_text(action: np.ndarray) -> str:
+    entries = np.ravel(action).astype(float).tolist()
+    numbers = [f"{entry:g}" if entry.is_integer() else f"{entry:.3g}" for entry in entries[:_MOST_SHOWN]]
+    if len(entries) > _MOST_SHOWN:
+        numbers.append("...")
+    return numbers[0] if len(entries) == 1 else f"[{', '.join(numbers)}]"

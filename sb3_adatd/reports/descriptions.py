@@ -11,6 +11,13 @@ METRICS = {
         "lower."
     ),
     "mean_ep_length": "The mean number of steps in an episode.",
+    "baseline/random": "The mean reward of uniformly random actions, legal ones where there are masks.",
+    "baseline/random_length": "The mean number of steps in an episode of random actions.",
+    "baseline/constant": (
+        "The mean reward of the best constant action that was tried: each of a few discrete ones, or zero, the middle "
+        "and the bounds of a box. It is chosen on some episodes and scored on others."
+    ),
+    "baseline/constant_length": "The mean number of steps in an episode of that constant action.",
     "success_rate": "The share of episodes whose last `info` has a true `is_success`.",
     "info/<key>": "The mean over the episodes of this key of their last `info`. `info_keywords` asked for it.",
     "sum/<key>": "The mean over the episodes of this key of `info`, summed over each episode's steps.",
@@ -101,8 +108,8 @@ def describe_metric(key: str, measured: Collection[str]) -> str:
     :param measured: the keys that are a mean over episodes, which tell a user's own ``info/price_low`` from the end
         of an interval
     """
-    family, slash, _ = key.partition("/")
-    if slash:
+    family = key.partition("/")[0]
+    if key.startswith(USERS_FAMILIES):
         ends = [end for end in ("_low", "_high") if key.endswith(end) and key not in measured]
         key = f"{family}/<key>{''.join(ends)}"
     return all_metrics().get(key, "")

@@ -26,6 +26,7 @@ class Evaluation(Result):
     :param video: the bytes of a GIF, if ``video=True`` was passed and the environment can draw
     :param settings: what was evaluated and how, with every default resolved
     :param versions: those of the packages that did the work
+    :param skipped_checks: by the code of each mistake that could not be looked for, why not, and how to allow it
     """
 
     def plot(self) -> "dict[str, Figure]":

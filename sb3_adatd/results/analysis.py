@@ -4,14 +4,20 @@ import hashlib
 import math
 import pickle
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.critics.named import describe
-from sb3_adatd.diagnosis.observing import find_problems
+from sb3_adatd.diagnosis.checks import CHECKS, diagnose
+from sb3_adatd.diagnosis.loop import Diagnosis, no_diagnosis
+from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.observing import observe_evaluation
+from sb3_adatd.diagnosis.wording import action_as_text
 from sb3_adatd.episodes import as_plain
+from sb3_adatd.experience import Baselines
 from sb3_adatd.findings import Finding, caution
 from sb3_adatd.isolation.preserve_state import another_thread_trains, preserving_state
 from sb3_adatd.results import kept_critics
@@ -23,6 +29,7 @@ from sb3_adatd.scoring.dependence import groups_sharing_luck
 from sb3_adatd.scoring.episode_scores import score_episodes
 from sb3_adatd.scoring.fitting import fit_and_score
 from sb3_adatd.scoring.samples import Samples
+from sb3_adatd.scoring.scores import Scores
 from sb3_adatd.settings import Settings
 
 
@@ -46,20 +53,25 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
         agent_values = kept_critics.agent_values_of(experience, encoder, gamma)
         trajectories = kept_critics.with_values(experience, fitted, agent_values)
         predictor = kept_critics.predictor_of(agent, experience, fitted)
-        problems = find_problems(
-            agent, collected, fitted, settings, gamma=gamma, agent_values=agent_values, is_audited=no_audit is None
+        diagnosis = _diagnosis(
+            settings,
+            lambda: observe_evaluation(
+                agent, collected, fitted, settings, gamma=gamma, agent_values=agent_values, no_audit=no_audit
+            ),
         )
+    baselines = collected.baselines
+    scores |= _score_baselines(baselines)
     scores |= fitted.scores
 
     findings = [
-        *problems,
+        *diagnosis.findings,
         *agent.findings,
         *_below_training(agent, scores.metrics),
         *_beside_other_threads(settings),
         *notes,
         *experience.findings,
         *_short_of_precision(settings, scores.metrics),
-        *in_view_of(problems, scores.findings),
+        *in_view_of(diagnosis.findings, scores.findings),
         *filter(None, [collected.film.finding]),
     ]
     run = _run_of(agent, collected, settings, gamma)
@@ -76,7 +88,35 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
         samples=Samples(scores.measures, experience.numbers, scores.figures),
         predictor=predictor,
         filmed=collected.film.shows,
+        skipped_checks=diagnosis.skipped,
+        constant_action=None if baselines.constant_action is None else action_as_text(baselines.constant_action),
+        diagnosis=diagnosis if agent.is_learning else None,
+        baselines=baselines if agent.is_learning and baselines.task else None,
     )
+
+
+def _diagnosis(settings: Settings, observe: Callable[[], Observed]) -> Diagnosis:
+    codes = [check.code for check in CHECKS]
+    if not settings.diagnose:
+        reason = "diagnose=False was passed; leave it out, and for the baselines alone pass baselines=True"
+        return Diagnosis(skipped=dict.fromkeys(codes, reason))
+    try:
+        return diagnose(observe(), put_off=settings.put_off)
+    except Exception as error:  # the numbers must not be lost to the diagnosis
+        reason = f"the diagnosis failed with {type(error).__name__}: {error}"
+        return Diagnosis([no_diagnosis("common mistakes", error)], dict.fromkeys(codes, reason))
+
+
+def _score_baselines(baselines: Baselines) -> Scores:
+    """Where none were to be played, ``skipped_checks`` says why, and no metric is called missing."""
+    scores = Scores()
+    for key, played in {"baseline/random": baselines.random, "baseline/constant": baselines.constant}.items():
+        if played is not None and played.has_mean_reward:
+            scores.put(key, played.mean_reward)
+            scores.put(f"{key}_length", np.mean([episode.length for episode in played.episodes]))
+        elif baselines.random is not None or baselines.has_failed:
+            scores.omit([key], baselines.why_none or "too few of its episodes ended")
+    return scores
 
 
 def _run_of(agent: Agent, collected: Collected, settings: Settings, gamma: float) -> Run:

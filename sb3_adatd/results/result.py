@@ -19,6 +19,8 @@ from sb3_adatd.scoring.samples import Samples
 from sb3_adatd.tasks import Task
 
 if TYPE_CHECKING:
+    from sb3_adatd.diagnosis.loop import Diagnosis
+    from sb3_adatd.experience import Baselines
     from sb3_adatd.results.predictor import Predictor
 
 
@@ -34,6 +36,7 @@ class Result:
     video: bytes | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str]
+    skipped_checks: dict[str, str] = field(default_factory=dict)
 
     # The rest is for the package's own use.
     task: Task
@@ -44,6 +47,11 @@ class Result:
     filmed: str | None = None
     #: The format version of the older file that it was read from. Such a file holds less.
     older_version: int | None = None
+    #: The action behind ``baseline/constant``, as text.
+    constant_action: str | None = None
+    #: For the callback alone, and not saved: what the checks said, and the baselines for the next evaluation.
+    diagnosis: "Diagnosis | None" = None
+    baselines: "Baselines | None" = None
 
     def __post_init__(self) -> None:
         self.findings = gravest_first(self.findings)

@@ -13,10 +13,10 @@ from gymnasium import spaces
 from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.encoding import MAX_NUMBERS, Encoder
-from sb3_adatd.episodes import Played, as_played
 from sb3_adatd.errors import InputError
-from sb3_adatd.experience import Experience
+from sb3_adatd.experience import Baselines, Experience
 from sb3_adatd.isolation.server import heartbeat
+from sb3_adatd.rollouts.baselines import USUAL_STEPS, BaselinePlayer, has_changed, other_seed, task_parameters
 from sb3_adatd.rollouts.budget import (
     Allowance,
     Budget,
@@ -29,6 +29,7 @@ from sb3_adatd.rollouts.budget import (
 from sb3_adatd.rollouts.extra_starts import extra_starts
 from sb3_adatd.rollouts.monitor_order import choose_totals
 from sb3_adatd.rollouts.opening import Opened
+from sb3_adatd.rollouts.pools import Pool
 from sb3_adatd.rollouts.reading import ObservationReader
 from sb3_adatd.rollouts.starts import GivenResets, SeedEach, SeedOnce, Starts
 from sb3_adatd.rollouts.stepping import Rollouts
@@ -44,6 +45,7 @@ OnProgress = Callable[[float], None]
 
 _SHARE_IN_OTHER_MODE = 0.2
 _MOST_EPISODES_IN_OTHER_MODE = 60
+_NOT_PLAYED = "these are training's own episodes, and no others are played"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,8 @@ class Collected:
     """
     :param strategy: ``None`` for the steps of training itself
     :param paired: the seed or the resets determined how each episode began
+    :param other_mode: a few episodes that sampled if ``deterministic``, and did not if not
+    :param fresh: more episodes of the same policy from other seeds, to confirm a problem on
     """
 
     experience: Experience
@@ -61,7 +65,10 @@ class Collected:
     strategy: Strategy | None
     n_envs: int
     paired: bool = False
-    other_mode: Played | None = None
+    other_mode: Experience | None = None
+    why_no_other_mode: str = _NOT_PLAYED
+    fresh: Experience | None = None
+    baselines: Baselines = field(default_factory=lambda: Baselines(why_none=_NOT_PLAYED))
     film: Film = field(default_factory=Film)
 
 
@@ -95,13 +102,17 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
         more_starts = extra_starts(
             pool, encoder, list(rollouts.used), len(experience.episodes), settings.seed, heartbeat
         )
-    other_mode = None
-    if _plays_other_mode(agent, opened, settings, experience):
+    other_mode = fresh = None
+    why_no_other_mode = _why_no_other_mode(agent, opened, settings, experience)
+    if why_no_other_mode is None:
         other_mode = _other_mode(new_rollouts(deterministic=not deterministic), experience, pool.traits, takes_sums)
     filmed = Film()
     if settings.video:
         reader = ObservationReader(pool.observation_space, opened.view)
         filmed = film(pool, reader, experience, new_rollouts(deterministic=deterministic), heartbeat)
+    if settings.plays_fresh_episodes and settings.n_eval_episodes is None and not _is_watched(opened):
+        fresh = _fresh_episodes(agent, pool, encoder, starts, settings, deterministic, takes_sums)
+    baselines = _baselines(agent, opened, settings, starts, experience, takes_sums)
 
     findings = [*opened.findings, *notes, *about_monitor, *experience.findings]
     is_paired = isinstance(starts, SeedEach | GivenResets) and all(episode.reset for episode in experience.episodes)
@@ -115,6 +126,9 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
         n_envs=len(rollouts.used),
         paired=is_paired,
         other_mode=other_mode,
+        why_no_other_mode=why_no_other_mode or "",
+        fresh=fresh,
+        baselines=baselines,
         film=filmed,
     )
 
@@ -186,22 +200,90 @@ def _episodes_for_precision(agent: Agent, traits: Traits, rollouts: Rollouts, pr
     return math.ceil(episodes_wanted(games, precision) * len(rewards) / len(games))
 
 
-def _plays_other_mode(agent: Agent, opened: Opened, settings: Settings, experience: Experience) -> bool:
-    if not settings.plays_other_mode or settings.n_eval_episodes is not None or not audit.learns_by_sampling(agent):
-        return False
-    if (
-        opened.pool.traits.is_watched
-        and opened.strategy.name != MANY_COPIES
-        and (opened.pool.is_users or opened.may_seed)
-    ):
-        return False  # its log or its window would show episodes that were not asked for
+def _is_watched(opened: Opened) -> bool:
+    """Whether the user's log or window would show episodes that were not asked for."""
+    is_their_own = opened.strategy.name != MANY_COPIES and (opened.pool.is_users or opened.may_seed)
+    return opened.pool.traits.is_watched and is_their_own
+
+
+def _why_no_other_mode(agent: Agent, opened: Opened, settings: Settings, experience: Experience) -> str | None:
+    opening = "it needs a few episodes in the other mode, sampled or deterministic"
+    if not audit.learns_by_sampling(agent):
+        return f"{agent.algo} does not learn by sampling its actions"
+    if settings.n_eval_episodes is not None:
+        return f"{opening}; leave n_eval_episodes and resets out"
+    if _is_watched(opened):
+        return f"{opening}, which the environment's log or window would show; pass one that has neither"
+    if not settings.plays_other_mode:
+        return f"{opening}, which in the middle of a run only some evaluations play"
     has_room_for_an_episode = _SHARE_IN_OTHER_MODE * len(experience.episodes) >= 1 or experience.n_cut > 0
     cost_of_a_step = opened.pool.size if opened.pool.lockstep else 1
-    return has_room_for_an_episode and _SHARE_IN_OTHER_MODE * experience.n_steps >= cost_of_a_step
+    if not has_room_for_an_episode or _SHARE_IN_OTHER_MODE * experience.n_steps < cost_of_a_step:
+        return f"{opening}; raise n_steps"
+    return None
 
 
-def _other_mode(rollouts: Rollouts, experience: Experience, traits: Traits, takes_sums: bool) -> Played:
+def _other_mode(rollouts: Rollouts, experience: Experience, traits: Traits, takes_sums: bool) -> Experience:
     budget = Allowance(int(_SHARE_IN_OTHER_MODE * experience.n_steps), traits.time_limit, _MOST_EPISODES_IN_OTHER_MODE)
     rollouts.play(budget, lambda share_done: heartbeat())
-    played = rollouts.experience(budget.spent, takes_sums)
-    return as_played(played.episodes, played.n_cut, len(played.transitions))
+    return rollouts.experience(budget.spent, takes_sums).without_details()
+
+
+def _fresh_episodes(
+    agent: Agent, pool: Pool, encoder: Encoder, starts: Starts, settings: Settings, deterministic: bool, sums: bool
+) -> Experience:
+    """Every evaluation of a run has the same seed, so the timestep gives these another."""
+    seed = other_seed(settings.seed, 0, agent.num_timesteps)
+    starts = SeedEach(seed) if isinstance(starts, SeedEach) else starts
+    rollouts = Rollouts(agent, pool, encoder, starts, deterministic=deterministic, seed=seed)
+    budget = Budget(settings.n_steps, pool.traits.time_limit)
+    rollouts.play(budget, lambda share_done: heartbeat())
+    return rollouts.experience(budget.spent, sums).without_details()
+
+
+def _why_no_baselines(agent: Agent, opened: Opened, settings: Settings) -> str | None:
+    if settings.baselines is not None:
+        return None if settings.baselines else "baselines=False was passed; pass baselines=True"
+    if not settings.diagnose:
+        reason = "diagnose=False was passed"
+    elif settings.n_eval_episodes is not None:
+        reason = "n_eval_episodes or resets fix the episodes"
+    elif not (agent.is_learning or opened.pool.traits.is_stock):
+        reason = "an environment of your own gets no random actions unasked"
+    elif _is_watched(opened):
+        reason = "the environment's log or window would show their episodes"
+    else:
+        return None
+    return f"{reason}; pass baselines=True"
+
+
+def _baselines(
+    agent: Agent, opened: Opened, settings: Settings, starts: Starts, experience: Experience, takes_sums: bool
+) -> Baselines:
+    """They are played last, so that they change no other number, and those of the run are kept while they hold."""
+    if reason := _why_no_baselines(agent, opened, settings):
+        return Baselines(why_none=reason)
+    pool = opened.pool
+    earlier = agent.progress.baselines if agent.progress else None
+    longest = max((episode.length for episode in experience.episodes), default=0)
+    player = BaselinePlayer(
+        pool=pool,
+        starts=starts,
+        seed=settings.seed,
+        resets=settings.resets,
+        n_steps=min(USUAL_STEPS, settings.n_steps),
+        most_steps=2 * max(experience.n_steps, min(USUAL_STEPS, settings.n_steps)),
+        longest=max(longest, min(USUAL_STEPS, settings.n_steps) // 2),
+        takes_masks=agent.needs_masks,
+        takes_sums=takes_sums,
+    )
+    parameters: dict[str, float] = {}
+    try:
+        if earlier is not None and not has_changed(earlier, pool):
+            return earlier
+        parameters = task_parameters(pool)
+        played = player.baselines()
+    except Exception as error:  # an environment may refuse an action that the agent never takes
+        reason = f"random or constant actions raised {type(error).__name__}: {error}"
+        return Baselines(why_none=reason, has_failed=True, task=pool.traits.task, state_names=set(parameters))
+    return dataclasses.replace(played, state_names=played.state_names.union(earlier.state_names if earlier else ()))

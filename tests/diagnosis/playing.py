@@ -64,7 +64,11 @@ def from_transitions(data, names=None, successes=None, **fields):
 
 def problems(observed):
     """The findings by code. Each must be fit for a JSON file and for a Windows console."""
-    findings = diagnose(observed)
+    findings = [
+        finding
+        for finding in diagnose(observed).findings
+        if finding.severity != "note" or finding.code == "no-diagnosis"
+    ]
     for finding in findings:
         json.dumps(finding.evidence, allow_nan=False)
         assert finding.severity == "problem"

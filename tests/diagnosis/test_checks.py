@@ -30,7 +30,7 @@ def test_odd_evaluations_break_nothing_and_noise_gets_no_problem(n_episodes, len
         unfinished = {
             "finished": np.zeros(n_episodes, bool),
             "episodes": NONE_FINISHED,
-            "other_mode": NONE_FINISHED,
+            "other_mode": dataclasses.replace(observed, episodes=NONE_FINISHED),
             "starts": Columns(values=obs[:0], names=observed.starts.names),
         }
         assert not problems(dataclasses.replace(observed, actions=None, agent_gamma=0.0, gamma=0.0, **unfinished))
@@ -39,7 +39,7 @@ def test_odd_evaluations_break_nothing_and_noise_gets_no_problem(n_episodes, len
 def test_a_check_that_fails_becomes_a_note_and_the_others_still_run():
     observed = observe(Room(shows_wish=False), thermostat, **TRAINED)
     without_names = Columns(values=1e6 * observed.shown.values, names=[])
-    failure, problem = diagnose(dataclasses.replace(observed, shown=without_names))
+    failure, problem = diagnose(dataclasses.replace(observed, shown=without_names)).findings
     assert (failure.code, failure.severity) == ("no-diagnosis", "note")
     assert failure.evidence == {"sought": "observations-unscaled"}
     assert problem.code == "hidden-state"
@@ -48,7 +48,7 @@ def test_a_check_that_fails_becomes_a_note_and_the_others_still_run():
 def test_the_seed_settles_the_findings_and_no_global_generator_is_drawn_from():
     observed = observe(Room(shows_wish=False), thermostat, 5000)
     before = np.random.get_state()
-    findings = diagnose(observed)
+    findings = diagnose(observed).findings
     assert findings
-    assert findings == diagnose(observed)
+    assert findings == diagnose(observed).findings
     np.testing.assert_equal(np.random.get_state(), before)

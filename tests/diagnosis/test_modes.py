@@ -17,14 +17,20 @@ def played(rewards, lengths=10, **fields):
     return Played(rewards=np.array(rewards, float), lengths=lengths, terminated=np.ones(len(rewards), bool), **fields)
 
 
+def with_episodes(episodes):
+    return dataclasses.replace(STUCK, episodes=episodes)
+
+
 def compared(deterministic, sampled):
-    return deterministic_is_worse(dataclasses.replace(SAMPLED, episodes=sampled, other_mode=deterministic))
+    return deterministic_is_worse(
+        dataclasses.replace(SAMPLED, episodes=sampled, other_mode=with_episodes(deterministic))
+    )
 
 
 def test_a_policy_that_needs_chance_is_named_whichever_mode_was_the_main_one():
-    from_sampled = problems(dataclasses.replace(SAMPLED, other_mode=STUCK.episodes))["deterministic-is-worse"]
+    from_sampled = problems(dataclasses.replace(SAMPLED, other_mode=STUCK))["deterministic-is-worse"]
     assert from_sampled.evidence["deterministic_reward"] == pytest.approx(-8)
-    assert deterministic_is_worse(dataclasses.replace(STUCK, other_mode=SAMPLED.episodes)) == from_sampled
+    assert deterministic_is_worse(dataclasses.replace(STUCK, other_mode=SAMPLED)) == from_sampled
 
 
 def test_a_policy_that_is_better_or_a_little_worse_without_chance_is_no_problem():
@@ -34,13 +40,15 @@ def test_a_policy_that_is_better_or_a_little_worse_without_chance_is_no_problem(
 
 
 def test_crashing_more_gently_by_chance_counts_only_after_long_training():
-    observed = dataclasses.replace(SAMPLED, episodes=played([-150] * 50), other_mode=played([-600] * 10))
+    observed = dataclasses.replace(SAMPLED, episodes=played([-150] * 50), other_mode=with_episodes(played([-600] * 10)))
     assert not deterministic_is_worse(dataclasses.replace(observed, timesteps=12_000))
     assert deterministic_is_worse(dataclasses.replace(observed, timesteps=200_000))
 
 
 def test_earning_only_by_chance_counts_early_on():
-    observed = dataclasses.replace(SAMPLED, episodes=played([20] * 50), other_mode=played([1] * 10), timesteps=12_000)
+    observed = dataclasses.replace(
+        SAMPLED, episodes=played([20] * 50), other_mode=with_episodes(played([1] * 10)), timesteps=12_000
+    )
     assert deterministic_is_worse(observed)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 
-from sb3_adatd.diagnosis.progress import RewardPoint, reward_collapsed
+from sb3_adatd.agents.training import RewardPoint
+from sb3_adatd.diagnosis.progress import reward_collapsed
 
 
 def collapse_in(means, spread=10.0, n_episodes=20, seed=0, eval_freq=10_000):
