@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from sb3_adatd.criteria import Criterion, Requirement, UnknownKeyError
 from sb3_adatd.errors import InputError
+from sb3_adatd.reports.ranking_tables import label_of, when_read
 from sb3_adatd.reports.terminal import rounded
+from sb3_adatd.results.comparability import doubts
 from sb3_adatd.results.gate_checks import RequirementCheck, Status, check_requirement
 from sb3_adatd.results.ranking import rank, why_missing
 from sb3_adatd.results.result import Result
@@ -48,10 +50,11 @@ def no_worse_than(result: Result, reference: Result, name: str, by: Criterion) -
     if unmeasured := _unmeasured(result, by.key, title) or _unmeasured(reference, by.key, title):
         return unmeasured
     theirs_name = f"the reference {name}"
-    rows = rank({"the agent": [result], theirs_name: [reference]}, by, of_methods=False).rows
+    both = {"the agent": [result], theirs_name: [reference]}
+    rows = rank(both, by, of_methods=False).rows
     is_ahead = rows[0]["name"] != theirs_name
     behind = rows[1]
-    means = f"Its {by.key} is {rounded(result.metrics[by.key])} against {rounded(reference.metrics[by.key])}"
+    means = f"Its {label_of(by.key)} is {rounded(result.metrics[by.key])} against {rounded(reference.metrics[by.key])}"
     if behind["verdict"] == "cannot tell":  # whichever is ahead, since a lead on so few episodes is no evidence
         reason = f"{means}, but a verdict needs {MIN_EPISODES} independent episodes of each. {_MORE_EPISODES}"
         return Gate(title, Status.TOO_FEW_EPISODES, reason)
@@ -60,11 +63,12 @@ def no_worse_than(result: Result, reference: Result, name: str, by: Criterion) -
     if is_ahead:
         low, high = 0.0 - high, 0.0 - low
     gap = f"the 95% interval of the difference is {rounded(low, high - low)} to {rounded(high, high - low)}"
+    status, verdict = Status.FAILED, "clearly worse"
     if behind["verdict"] == "within noise":
-        return Gate(title, Status.PASSED, f"{means}, which is within noise: {gap}.")
-    if is_ahead:
-        return Gate(title, Status.PASSED, f"{means}, which is better: {gap}.")
-    return Gate(title, Status.FAILED, f"{means}, which is clearly worse: {gap}.")
+        status, verdict = Status.PASSED, "within noise"
+    elif is_ahead:
+        status, verdict = Status.PASSED, "better"
+    return Gate(title, status, " ".join([f"{means}, which is {verdict}: {gap}.", *doubts(both)]))
 
 
 def no_problem(result: Result) -> Gate:
@@ -93,7 +97,8 @@ def _evidence(check: RequirementCheck) -> str:
         return f"The mean is {rounded(check.mean)}, but {too_few}. {_MORE_EPISODES}"
     # So many digits that the mean and the bound can be told from the threshold.
     width = min(abs(check.bound - requirement.threshold), abs(check.bound - check.mean))
-    seen = f"The mean of {check.n:,} episodes is {rounded(check.mean, width)}"
+    when = f", {when_read(requirement.key)}," if when_read(requirement.key) else ""
+    seen = f"The mean of {check.n:,} episodes{when} is {rounded(check.mean, width)}"
     if check.status is Status.FAILED:
         return f"{seen}, which is clearly too {'low' if requirement.is_minimum else 'high'}."
     side, beyond = ("least", "below") if requirement.is_minimum else ("most", "above")

@@ -1,4 +1,4 @@
-"""Measure how near the default critic comes to true values, and whether the intervals and the audit hold."""
+"""Measure how near the default critic comes to true values, and whether intervals, verdicts and gates hold."""
 
 import argparse
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from accuracy import honesty, peers
+from accuracy import decisions, honesty, peers
 from accuracy.monte_carlo import MonteCarlo
 from gymnasium.wrappers import TransformObservation, TransformReward
 from joblib import Parallel, delayed
@@ -219,10 +219,15 @@ def print_table(rows: Iterable[dict[str, Any]]) -> None:
 
 
 def main() -> None:
-    parts = ("accuracy", "units", "coverage", "failures", "winners", "precision")
+    with_agents = ("accuracy", "units", "coverage", "failures")
+    without_agents = ("winners", "paired", "precision", "gates", "races", "checkpoints")
+    parts = (*with_agents, *without_agents)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "agents", type=Path, nargs="?", help="a folder in RL Zoo's layout: ALGO/ENV_1/; winners and precision need none"
+        "agents",
+        type=Path,
+        nargs="?",
+        help="a folder in RL Zoo's layout: ALGO/ENV_1/; only the first four parts need it",
     )
     parser.add_argument(
         "--truth",
@@ -250,19 +255,29 @@ def main() -> None:
         help="agents that sometimes fall",
     )
     parser.add_argument("--pool", type=int, default=1000, help="episodes of each of those")
+    parser.add_argument("--real-races", type=int, default=3, help="runs of select_best on each PPO run's checkpoints")
     parser.add_argument("--budgets", type=int, nargs="+", default=BUDGETS)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
 
-    needs_agents = bool(set(args.only) - {"winners", "precision"})
+    needs_agents = bool(set(args.only) & set(with_agents))
     if needs_agents and args.agents is None:
-        parser.error("Give a folder of agents, or pass --only winners precision.")
+        parser.error(f"Give a folder of agents, or pass --only with some of: {' '.join(without_agents)}.")
     if "winners" in args.only:
         print_table(honesty.false_alarm_rows())
         print_table(honesty.power_rows())
         print_table(honesty.false_winner_rows())
     if "precision" in args.only:
         print_table(honesty.precision_rows())
+    if "paired" in args.only:
+        print_table(honesty.paired_rows())
+    if "gates" in args.only:
+        print_table(decisions.gate_rows())
+    if "races" in args.only:
+        print_table(decisions.scripted_rows())
+        print_table(decisions.tie_rows())
+    for env_id in decisions.TRAINING if "checkpoints" in args.only else ():
+        print_table(decisions.checkpoint_rows(env_id, args.real_races))
     if not needs_agents:
         return
 

@@ -316,8 +316,8 @@ def test_the_other_measures_and_the_paired_differences_are_shown():
     lines = [line.split() for line in str(comparison).splitlines()]
     assert ["new", "1", "3.46", "0.4", "-"] in lines and ["old", "1", "7.25", "-", "0.25"] in lines
     assert ["old", "6", "4", "30", "-2.1", "-3", "-3", "1"] in lines
-    for words in ("sum/cost summed over an episode", "info/cost at the last step", "Paired differences from new"):
-        assert words in comparison._repr_html_()
+    for words in ("summed over an episode", "at the last step", "Paired differences from new"):
+        assert words in comparison._repr_html_() and words in str(comparison)
 
 
 @pytest.mark.parametrize(("n", "is_marked"), [(50, True), (60, False)])

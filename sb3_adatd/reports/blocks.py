@@ -5,8 +5,8 @@ from __future__ import annotations
 import base64
 import html
 import io
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from sb3_adatd.findings import Finding
@@ -65,12 +65,14 @@ class Table:
     :param head: the names of the columns, if they need any
     :param numeric: the columns, counted from 0, that are set to the right and never broken
     :param wide: those of long texts, which a narrow window must not squeeze
+    :param subheads: by column, a few words for a second line of its head
     """
 
     rows: Sequence[Sequence[str]]
     head: Sequence[str] = ()
     numeric: Collection[int] = ()
     wide: Collection[int] = ()
+    subheads: Mapping[int, str] = field(default_factory=dict)
 
     def as_html(self) -> str:
         head = f"<thead>{self._row(self.head, 'th')}</thead>" if self.head else ""
@@ -85,7 +87,10 @@ class Table:
                 style = ' class="adatd-number"'
             elif column in self.wide:
                 style = ' class="adatd-wide"'
-            parts.append(f"<{tag}{style}>{escaped(cell)}</{tag}>")
+            content = escaped(cell)
+            if tag == "th" and column in self.subheads:
+                content += f'<br><small class="adatd-quiet">{escaped(self.subheads[column])}</small>'
+            parts.append(f"<{tag}{style}>{content}</{tag}>")
         return f"<tr>{''.join(parts)}</tr>"
 
 

@@ -25,7 +25,7 @@ _LABELS = {
 }
 _OF_USERS_KEYS = {"info": "at the last step", "sum": "summed over an episode"}
 _OTHER_MEASURES = {"mean_reward": "Reward", "success_rate": "Success rate", "mean_ep_length": "Length"}
-_MEASURES_TO_A_TABLE = 5
+_MEASURES_TO_A_TABLE = 4
 #: It follows an interval that rests on few episodes.
 _FEW_MARK = " *"
 FEW_EPISODES = (
@@ -39,8 +39,13 @@ _BEATS = "Beats the best is the chance that one of its runs scores better than o
 
 
 def label_of(key: str) -> str:
-    when = _OF_USERS_KEYS.get(key.partition("/")[0])
+    when = when_read(key)
     return f"{key} {when}" if when else _LABELS.get(key, key)
+
+
+def when_read(key: str) -> str | None:
+    """Whether a number from ``info`` is that of the last step or a sum, in words. Any other measure gives ``None``."""
+    return _OF_USERS_KEYS.get(key.partition("/")[0])
 
 
 def title_of(outcome: Ranking | Scenarios) -> str:
@@ -88,7 +93,7 @@ def other_measures(ranking: Ranking) -> list[Table]:
             cells = {_who(ranking.of_methods): name}
             for key in keys[first : first + _MEASURES_TO_A_TABLE]:
                 means = scores(runs, key)
-                cells[_OTHER_MEASURES.get(key) or label_of(key)] = rounded(means.mean()) if len(means) else "-"
+                cells[_OTHER_MEASURES.get(key, key)] = rounded(means.mean()) if len(means) else "-"
             lines.append(cells)
         tables.append(table_of(lines))
     return tables
@@ -194,7 +199,8 @@ def table_of(lines: list[dict[str, str]]) -> Table:
     """:param lines: the cells of each line, by the head of their column"""
     head = list(lines[0])
     numeric = [column for column, name in enumerate(head) if name not in _TEXT_COLUMNS]
-    return Table([list(line.values()) for line in lines], head=head, numeric=numeric)
+    subheads = {column: when for column, name in enumerate(head) if (when := when_read(name))}
+    return Table([list(line.values()) for line in lines], head=head, numeric=numeric, subheads=subheads)
 
 
 def _cells(row: dict[str, Any], ranking: Ranking) -> dict[str, str]:

@@ -43,11 +43,10 @@ def for_terminal(outcome: Ranking | Scenarios) -> RenderableType:
 def rich_table(table: blocks.Table) -> Table:
     shown = Table(box=HEAD_RULE, pad_edge=False, collapse_padding=True)
     for column, head in enumerate(table.head):
-        # A head that holds a user's key has the words about it on a second line.
-        lines = head.split(" ", 1) if "/" in head else _IN_TWO_LINES.get(head, [head])
+        lines = [head, table.subheads[column]] if column in table.subheads else _IN_TWO_LINES.get(head, [head])
         text = Text("\n".join(map(printable, lines)))
         if column in table.numeric:
-            shown.add_column(text, justify="right", overflow="fold", no_wrap="/" not in head)
+            shown.add_column(text, justify="right", overflow="fold", no_wrap=column not in table.subheads)
         else:
             shown.add_column(text, overflow="fold")
     for row in table.rows:

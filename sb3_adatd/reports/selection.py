@@ -1,5 +1,7 @@
 """The outcome of ``select_best``, in the terminal and as HTML."""
 
+from typing import Any
+
 from rich.console import Group, RenderableType
 from rich.text import Text
 
@@ -61,12 +63,14 @@ def _summary(outcome: RaceOutcome, most_names: int) -> list[str]:
     lines = []
     if outcome.evaluation is not None:
         lines.append(_score(outcome.evaluation, outcome.by.key))
-        lines += [f"Its {one.key} there is {number(outcome.evaluation, one.key)}." for one in outcome.requirements]
+        for key in dict.fromkeys(one.key for one in outcome.requirements):
+            if key != outcome.by.key and key in outcome.evaluation.metrics:
+                lines.append(f"On those, its {ranking_tables.label_of(key)} is {number(outcome.evaluation, key)}.")
     if tied := outcome.names_with(race_outcome.WITHIN_NOISE, race_outcome.CANNOT_TELL):
         lines.append(f"Could not be told from it: {_listed(tied, most_names)}.")
     elif outcome.name is not None and len(outcome.checks) > 1:
         lines.append(
-            "No other agent that is within the limits came close."
+            "Every other agent was clearly worse, or was not shown to be within the limits."
             if outcome.requirements
             else "Every other agent was clearly worse."
         )
@@ -142,7 +146,7 @@ def _notes(outcome: RaceOutcome, most_rows: int) -> list[str]:
     return notes
 
 
-def _rests_on_few(row: dict, outcome: RaceOutcome) -> bool:
+def _rests_on_few(row: dict[str, Any], outcome: RaceOutcome) -> bool:
     return row["low"] is not None and row["n"] < ENOUGH_EPISODES and outcome.by.key != "success_rate"
 
 

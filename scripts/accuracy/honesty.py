@@ -65,20 +65,30 @@ def false_alarm_rows() -> Iterator[dict[str, Any]]:
         "a walker that falls in 10%": mixture(0.1),
         "a walker that falls in 30%": mixture(0.3),
     }
-    cases = [
-        ((10, 10), False),
-        ((10, 100), False),
-        ((30, 300), False),
-        ((100, 100), False),
-        ((50, 50), True),
-        ((10, 20, 50, 100, 200), False),
-    ]
+    cases = [(10, 10), (10, 100), (30, 300), (100, 100), (10, 20, 50, 100, 200)]
     for name, pool in pools.items():
         row: dict[str, Any] = {"Rewards": name}
-        for counts, paired in cases:
-            trials = ([_result(rng.choice(pool, n), paired) for n in counts] for _ in range(_N_DRAWS))
-            head = _in_words(counts) + (", paired" if paired else "")
-            row[head] = f"{np.mean([_calls_one_worse(trial) for trial in trials]):.1%}"
+        for counts in cases:
+            trials = ([_result(rng.choice(pool, n)) for n in counts] for _ in range(_N_DRAWS))
+            row[_in_words(counts)] = f"{np.mean([_calls_one_worse(trial) for trial in trials]):.1%}"
+        yield row
+
+
+def paired_rows() -> Iterator[dict[str, Any]]:
+    """False verdicts between equal agents whose episodes are paired, by the number of agents and of episodes."""
+    rng = np.random.default_rng(0)
+    pools = {
+        "normal": rng.normal(100, 10, _POOL),
+        "skewed": 100 - rng.exponential(10, _POOL),
+        "success in 80%": _successes(0.8),
+        "a walker that falls in 2%": mixture(0.02),
+        "a walker that falls in 10%": mixture(0.1),
+    }
+    for name, pool in pools.items():
+        row: dict[str, Any] = {"Rewards": name}
+        for n_agents, n in ((2, 10), (2, 50), (5, 20)):
+            trials = ([_result(rng.choice(pool, n), True) for _ in range(n_agents)] for _ in range(_N_DRAWS))
+            row[f"{n_agents} agents, {n} episodes"] = f"{np.mean([_calls_one_worse(trial) for trial in trials]):.1%}"
         yield row
 
 
@@ -123,6 +133,7 @@ def precision_rows() -> Iterator[dict[str, Any]]:
         "a walker that falls in 10%": mixture(0.1),
         "a walker that falls in 5%": mixture(0.05),
         "a walker that falls in 2%": mixture(0.02),
+        "a walker that falls in 1%": mixture(0.01),
         "heavy-tailed (log-normal)": rng.lognormal(0, 1, _POOL),
     }
     for name, pool in pools.items():
