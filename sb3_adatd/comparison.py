@@ -94,7 +94,7 @@ def compare(results: Mapping[Any, Any] | Sequence[Any], by: str = "mean_reward")
         return Comparison(_by_scenarios(results, criterion))
 
     entries = list(results.values() if isinstance(results, Mapping) else results)
-    runs = [_records(entry) for entry in entries]
+    runs = [_results_of(entry) for entry in entries]
     check_measured(runs, criterion.key)
     names = _names_of(results) if isinstance(results, Mapping) else _own_names(entries, runs)
     of_methods = any(_is_method(entry) for entry in entries)
@@ -110,7 +110,7 @@ def _by_scenarios(results: Mapping[Any, Any], by: Criterion) -> Scenarios:
             raise InputError(f"Some names have a dict of scenarios, and {name!r} has none. Give each name such a dict.")
         for scenario, entry in zip(_names_of(entries), entries.values(), strict=True):
             cells = scenarios.setdefault(scenario, {})
-            if entry is not None and (runs := _records(entry)):
+            if entry is not None and (runs := _results_of(entry)):
                 cells[name] = runs
                 of_methods = of_methods or _is_method(entry)
 
@@ -133,11 +133,11 @@ def _is_method(entry: Any) -> bool:
     )
 
 
-def _records(entry: Any) -> list[Evaluation]:
+def _results_of(entry: Any) -> list[Evaluation]:
     if isinstance(entry, Evaluation):
         return [entry]
     if isinstance(entry, list | tuple):
-        return [record for one in entry for record in _records(one)]
+        return [result for one in entry for result in _results_of(one)]
     if not isinstance(entry, str | os.PathLike):
         raise InputError(f"compare takes results of evaluate, or the paths of saved ones. Got {type(entry).__name__}.")
     if not (path := Path(entry).expanduser()).is_dir():
@@ -152,7 +152,7 @@ def _records(entry: Any) -> list[Evaluation]:
 
 
 def _own_names(entries: list[Any], runs: list[list[Evaluation]]) -> list[str]:
-    """Those that would be the same are numbered."""
+    """A name for each entry of a plain list, from its file or its algorithm. Names that would match get numbers."""
     own = [_own_name(entry, results[0]) for entry, results in zip(entries, runs, strict=True)]
     names: list[str] = []
     for short in short_names(own):

@@ -10,8 +10,10 @@ from sb3_adatd.results.comparability import doubts
 from sb3_adatd.results.gate_checks import RequirementCheck, Status, check_requirement
 from sb3_adatd.results.ranking import rank, why_missing
 from sb3_adatd.results.result import Result
-from sb3_adatd.scoring.intervals import MIN_EPISODES
+from sb3_adatd.scoring.intervals import MIN_EPISODES, rarest_seen
 
+#: A gate says so if its episodes are too few to show a failure that comes once in so many.
+_RARE = 50
 _MORE_EPISODES = "Play more, with --n-steps or --n-eval-episodes."
 
 
@@ -41,6 +43,8 @@ def require(result: Result, requirement: Requirement) -> Gate:
     if unmeasured := _unmeasured(result, key, str(requirement)):
         return unmeasured
     check = check_requirement(requirement, result.samples.measures[key])
+    if key == "value" and check.bound is not None and (reason := result.omitted.get("value_low")):
+        raise InputError(f"The gate '{requirement}' cannot be judged, since {reason}.")
     return Gate(str(requirement), check.status, _evidence(check))
 
 
@@ -106,7 +110,10 @@ def _evidence(check: RequirementCheck) -> str:
     if check.assumed_worst is not None:
         bound += f", if no episode can be {beyond} {rounded(check.assumed_worst)}"
     if check.status is Status.PASSED:
-        return f"{seen}, and the true mean is {bound}."
+        passed = f"{seen}, and the true mean is {bound}."
+        if check.assumed_worst and rarest_seen(check.n) < _RARE:  # unlike a floor of 0, any other is a guess
+            passed += f" So few episodes can miss a worse failure that is rarer than once in {rarest_seen(check.n)}."
+        return passed
     if requirement.is_met_by(check.mean):
         return f"{seen}, but the true mean is only known to be {bound}. {_MORE_EPISODES}"
     return f"{seen}, which misses the limit, though not clearly. More episodes are unlikely to pass it."

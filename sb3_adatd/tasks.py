@@ -1,6 +1,8 @@
 """Which task an agent was evaluated on. Rewards can be compared only within one task."""
 
+import ast
 import dataclasses
+import functools
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -78,7 +80,7 @@ class Task:
     def differing_attributes(self, other: "Task") -> list[str]:
         """The names of those that both have, with different values."""
         shared = [name for name in self.attributes if name in other.attributes and name != _FUNCTION_ARGUMENTS]
-        return [name for name in shared if self.attributes[name] != other.attributes[name]]
+        return [name for name in shared if _value_of(self.attributes[name]) != _value_of(other.attributes[name])]
 
     def made_by(self, function: str, kwargs: dict[str, Any]) -> "Task":
         """With the call that made it, since a function's arguments may leave no trace on the environment."""
@@ -139,12 +141,10 @@ class Task:
             attributes=_read_assignments(attributes),
         )
 
-    def _arguments_known_to(self, other: "Task") -> dict[str, str]:
+    def _arguments_known_to(self, other: "Task") -> dict[str, Any]:
         """A function's arguments count only against another call of a function."""
-        if _FUNCTION in other.attributes:
-            return self.arguments
-        of_function = self.attributes.get(_FUNCTION_ARGUMENTS, "").split()
-        return {name: text for name, text in self.arguments.items() if name not in of_function}
+        of_function = [] if _FUNCTION in other.attributes else self.attributes.get(_FUNCTION_ARGUMENTS, "").split()
+        return {name: _value_of(text) for name, text in self.arguments.items() if name not in of_function}
 
     def _wrappers_that_count(self) -> tuple[Wrapper, ...]:
         return tuple(wrapper for wrapper in self.wrappers if wrapper.name not in _NO_PART_OF_THE_TASK)
@@ -154,6 +154,16 @@ class Task:
         if self.time_limit:
             parts.append(f"time limit {self.time_limit}")
         return ", ".join(parts)
+
+
+@functools.lru_cache(maxsize=1024)
+def _value_of(text: str) -> Any:
+    """What to compare of an argument. The command gives 2 and [4, 4] where Python may have had 2.0 and (4, 4)."""
+    try:
+        value = ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return text
+    return list(value) if isinstance(value, tuple) else value
 
 
 def _assignments(values: dict[str, str]) -> list[str]:

@@ -242,7 +242,7 @@ def test_the_files_of_one_training_run_count_once(files, n_runs):
 
 def test_evaluating_a_file_again_adds_no_run(ppo_file):
     for seed in "012":
-        flags = ["--env", "CartPole-v1", "--n-steps", "300", "--seed", seed, "--output", "out"]
+        flags = ["--env", "CartPole-v1", "--n-steps", "300", "--critic", "none", "--seed", seed, "--output", "out"]
         assert main(["evaluate", str(ppo_file), *flags]) == 0
     assert len(list(Path("out").glob("*.zip"))) == 3
     assert compare(["out"]).rows[0]["n"] == 1
@@ -256,7 +256,7 @@ def test_a_list_of_one_agents_results_or_of_several_algorithms_is_pointed_out():
 
 def test_environments_with_no_id_are_told_apart_by_their_attributes():
     model = PPO("MlpPolicy", RandomMDP(), seed=0)
-    short, again, long = (evaluate(model, RandomMDP(episode_length=n), n_steps=200) for n in (10, 10, 20))
+    short, again, long = (evaluate(model, RandomMDP(episode_length=n), n_steps=200, critic=None) for n in (10, 10, 20))
     assert "episode_length=10, and another episode_length=20" in compare([short, long]).warnings[-1]
     assert "may not be the same" not in str(compare([short, again]))
 
@@ -362,6 +362,16 @@ def test_a_validation_set_and_a_test_set_are_not_compared_in_silence(kind, form)
     )
     assert "may not be the same" in str(compare([validation, test]))
     assert "may not be the same" not in str(compare([validation, again]))
+
+
+def test_an_argument_may_be_written_as_the_command_reads_it():
+    python, command = (
+        Task(env="Grid-v0", arguments={"g": g, "size": size}) for g, size in (("2.0", "(4, 4)"), ("2", "[4, 4]"))
+    )
+    assert verdicts(compare({"a": scored(2, task=python), "b": scored(1, task=command)})) == [
+        ("a", "best"),
+        ("b", "worse"),
+    ]
 
 
 def test_episodes_that_one_seed_began_differently_are_not_paired():

@@ -53,7 +53,7 @@ def test_the_lower_bound_on_a_reward_agrees_with_mean_reward_at_least(n):
     ("limit", "n", "status", "words"),
     [
         ("mean_reward>=80", 40, Status.PASSED, "if no episode can be below 0"),
-        ("mean_reward<=120", 40, Status.PASSED, "if no episode can be above"),
+        ("mean_reward<=120", 40, Status.PASSED, "can miss a worse failure"),
         ("mean_reward>=150", 40, Status.FAILED, "clearly too low"),
         ("mean_reward<50", 40, Status.FAILED, "clearly too high"),
         ("mean_reward>=99", 40, Status.TOO_FEW_EPISODES, "Play more"),

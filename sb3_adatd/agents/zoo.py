@@ -73,7 +73,7 @@ def run_of(model: Path, algo: str, settings: dict[str, Any], trust: bool, findin
     return None
 
 
-def _editors_mark(path: Path) -> str:
+def _stray_characters(path: Path) -> str:
     """PyYAML's own message does not name what an editor or a paste leaves behind."""
     marks = {
         rb"^\s*```": "a Markdown fence. Delete it",
@@ -109,7 +109,7 @@ class ZooRun:
             if self._trust and any(_tags_in(content.get(key)) for key in ("env_kwargs", "env_wrapper")):
                 content = yaml.unsafe_load(path.read_bytes())
         except (yaml.YAMLError, OSError, TypeError, ValueError, AttributeError, RecursionError) as error:
-            raise InputError(f"{path} cannot be read as YAML{_editors_mark(path)}: {error}") from error
+            raise InputError(f"{path} cannot be read as YAML{_stray_characters(path)}: {error}") from error
         if isinstance(content, _Tagged):
             raise UntrustedError(content.name, str(path))
         if not isinstance(content, dict) or not content:
@@ -134,7 +134,7 @@ class ZooRun:
             if key in settings and type(value) in (int, float)
         }
         is_in_place = self.folder != model.parent and self.trained_on.replace("/", "-").endswith(self.folder.name)
-        # A renamed model is known by the seed that RL Zoo drew for it. Small ones are everybody's.
+        # A renamed model is known by the seed that RL Zoo drew for it. A small seed, such as 0, proves nothing.
         has_its_seed = "seed" in agree and settings["seed"] >= _RARE_SEED
         return all(agree.values()) and (has_its_seed or (is_in_place and _has_zoo_name(model)))
 

@@ -77,7 +77,7 @@ def rank_batch(entries: Sequence[Entry], by: Criterion, scenarios: Sequence[str]
 
 
 def _sharing_a_task(entries: Sequence[Entry]) -> list[list[Entry]]:
-    """An agent's entries stay together."""
+    """Group the entries by their task. All the entries of one agent go into one group."""
     agents: dict[str, list[Entry]] = {}
     for entry in entries:
         agents.setdefault(entry.agent, []).append(entry)

@@ -25,14 +25,14 @@ def on_cluster(jobs: dict[int, Job], scheduler: str) -> Generator[tuple[int, Out
     with client:
         _wait_for_a_worker(client, scheduler)
         futures = {client.submit(run_in_subprocess, job, pure=False): key for key, job in jobs.items()}
-        blamed = []
+        to_retry = []
         for future in as_completed(futures, loop=client.loop):
             if future.status == "error" and isinstance(future.exception(), KilledWorker):
-                blamed.append(futures[future])
+                to_retry.append(futures[future])
             else:
                 yield futures[future], _outcome_of(future)
-        # A job can still end its worker, as by using up the machine's memory. Alone, only the culprit does so again.
-        for key in blamed:
+        # A job can still end its worker, as by using up the machine's memory. So each is tried again alone.
+        for key in to_retry:
             _wait_for_a_worker(client, scheduler)
             yield key, _outcome_of(client.submit(run_in_subprocess, jobs[key], pure=False))
 

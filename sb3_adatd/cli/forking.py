@@ -20,7 +20,7 @@ from joblib import ParallelBackendBase
 
 
 def can_fork() -> bool:
-    """Threads do not survive a fork, and torch has started some once it has worked. Nor do macOS's own libraries."""
+    """Only on Linux, and before torch or anything else has started threads, which do not survive a fork."""
     return sys.platform == "linux" and "torch" not in sys.modules and threading.active_count() == 1
 
 
@@ -28,7 +28,7 @@ def in_a_fork(work: Callable[[], Any]) -> Any:
     """What ``work`` returns in a fork of this process, or ``None`` if that dies. Its exit handlers are run."""
     # A file, since a pipe would be held open by any process that a dead simulator has left behind.
     with tempfile.TemporaryFile() as file:
-        fork = multiprocessing.get_context("fork").Process(target=_work_and_tidy_up, args=(work, file))
+        fork = multiprocessing.get_context("fork").Process(target=_work_and_run_exit_handlers, args=(work, file))
         fork.start()
         fork.join()
         file.seek(0)
@@ -38,14 +38,14 @@ def in_a_fork(work: Callable[[], Any]) -> Any:
             return None
 
 
-def _work_and_tidy_up(work: Callable[[], Any], file: IO[bytes]) -> None:
-    _obey_parent()
+def _work_and_run_exit_handlers(work: Callable[[], Any], file: IO[bytes]) -> None:
+    _tie_to_parent()
     pickle.dump(work(), file)
     file.flush()
     atexit._run_exitfuncs()
 
 
-def _obey_parent() -> None:
+def _tie_to_parent() -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, lambda *_: None)  # unlike SIG_IGN, this is not passed on to a simulator
     threading.Thread(target=_exit_after_parent, daemon=True).start()
@@ -65,7 +65,7 @@ class ForkedWorkers(ParallelBackendBase):
     def __init__(self, n_workers: int) -> None:
         super().__init__(nesting_level=0)
         others = set(multiprocessing.active_children())
-        self._pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), initializer=_obey_parent)
+        self._pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), initializer=_tie_to_parent)
         self._pool.submit(int)  # the pool forks at its first task
         self._workers = set(multiprocessing.active_children()) - others
 

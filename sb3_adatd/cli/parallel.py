@@ -24,7 +24,7 @@ def run_jobs(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outco
     with contextlib.ExitStack() as stack:
         outcomes = on_cluster(jobs, scheduler) if scheduler else _on_cores(jobs, n_jobs, stack)
         stack.callback(outcomes.close)
-        # After the workers, since the bar runs in a thread.
+        # The bar starts after the workers are forked, since it runs in a thread.
         on_progress = stack.enter_context(progress(f"Running {len(jobs)} evaluations", len(jobs), sys.stderr.isatty()))
         for done, finished in enumerate(outcomes, 1):
             on_progress(done)
@@ -33,12 +33,12 @@ def run_jobs(jobs: dict[int, Job], n_jobs: int, scheduler: str | None) -> _Outco
 
 def _one_by_one(jobs: dict[int, Job]) -> _Outcomes:
     # A program that calls main() may have registered environments that no other process knows.
-    may_leave = len(jobs) > 1 and "gymnasium" not in sys.modules
+    may_use_subprocesses = len(jobs) > 1 and "gymnasium" not in sys.modules
     for number, (key, job) in enumerate(jobs.items(), 1):
         label = f"Evaluating {number} of {len(jobs)}" if len(jobs) > 1 else "Evaluating"
         with progress(label, 1, sys.stderr.isatty()) as on_progress:
-            if may_leave and job.runs_users_code:
-                outcome = run_in_subprocess(job, on_progress, is_followed=number < len(jobs))
+            if may_use_subprocesses and job.runs_users_code:
+                outcome = run_in_subprocess(job, on_progress, has_next_job=number < len(jobs))
             else:
                 outcome = run_job(job, on_progress)
         yield key, outcome

@@ -110,8 +110,8 @@ def _names(concerned: Sequence[Entry], entries: Sequence[Entry]) -> str:
     titles = {entry.title for entry in concerned}
     if 1 < len(titles) == len(entries):
         return "all"
-    spared = {entry.agent for entry in entries if entry.title not in titles}
-    names = list(dict.fromkeys(entry.title if entry.agent in spared else entry.agent for entry in concerned))
+    not_everywhere = {entry.agent for entry in entries if entry.title not in titles}
+    names = list(dict.fromkeys(entry.title if entry.agent in not_everywhere else entry.agent for entry in concerned))
     if len(names) > _MOST_NAMES:
         return f"{', '.join(names[: _MOST_NAMES - 1])} and {len(names) - _MOST_NAMES + 1} more"
     return ", ".join(names)

@@ -76,7 +76,7 @@ def _without_video(result: Evaluation) -> Evaluation:
 
 
 def _fingerprint(job: Job) -> str:
-    """It covers all that decides the numbers but the user's own files, which are known only once the job has run."""
+    """A hash of all that decides the numbers, except the user's files, which are known only once the job has run."""
     loading = {key: value for key, value in job.loading.items() if key not in ("trust", "vecnormalize")}
     loading["env_kwargs"] = sorted(loading["env_kwargs"].items())
     settings = {key: value for key, value in job.settings.items() if key != "video"}

@@ -25,7 +25,7 @@ def printing_to_stderr() -> Iterator[None]:
 
 
 def divert_at_exit() -> None:
-    """Exit handlers run latest first, so this comes before those of the modules that have been imported by now."""
+    """Send what other modules' exit handlers print to standard error. The handler added last runs first."""
     atexit.register(_divert)
 
 

@@ -22,29 +22,29 @@ from sb3_adatd.isolation.process import Process, ProcessError, give_back, start_
 if TYPE_CHECKING:
     from sb3_adatd.isolation.serialization import Serialized
 
-_SECONDS_TO_TIDY_UP = 60.0
+_SECONDS_FOR_EXIT_HANDLERS = 60.0
 _HIDDEN_BY_DEFAULT = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 _DIED = Outcome(error="The process that evaluated it died.", status=1)
 
 
 def run_in_subprocess(
-    job: Job, on_progress: Callable[[float], None] | None = None, is_followed: bool = False
+    job: Job, on_progress: Callable[[float], None] | None = None, has_next_job: bool = False
 ) -> Outcome:
-    """:param is_followed: another job comes next, whose process can start meanwhile if it needs one"""
+    """:param has_next_job: another job comes next, whose process can start meanwhile if it needs one"""
     forks = sys.platform == "linux" and job.loading["device"] == "cpu"
-    is_used_up = job.runs_users_code and not forks
+    is_single_use = job.runs_users_code and not forks
     registered = None if job.runs_users_code else _registered_here()
     process = take_process()
     try:
         process.send(_run_in_a_fork if forks else _run_inside, job, registered)
-        if is_followed and is_used_up:
+        if has_next_job and is_single_use:
             start_in_advance()
         return process.receive(None, on_progress)
     except ProcessError:
         return _DIED
     finally:
-        if is_used_up:
-            _retire(process)
+        if is_single_use:
+            _close_after_exit_handlers(process)
         else:
             give_back(process)
 
@@ -103,12 +103,12 @@ def _run_inside(job: Job, registered: "Serialized | None") -> Outcome:
             return run_job(job)
 
 
-def _retire(process: Process) -> None:
+def _close_after_exit_handlers(process: Process) -> None:
     """A user's module may close its simulator in an exit handler, which is given the time that it needs."""
     if process.is_usable:
         process.send(_run_exit_handlers)
         with contextlib.suppress(ProcessError):
-            process.receive(_SECONDS_TO_TIDY_UP)
+            process.receive(_SECONDS_FOR_EXIT_HANDLERS)
     process.close()
 
 

@@ -33,13 +33,13 @@ class SourceFile:
     checksum: str
 
     def is_unchanged(self, folder: str) -> bool:
-        """By the file that the module's name leads to now, since the project may have been copied or moved."""
+        """A module is looked up by its name again, since the project may have been copied or moved."""
         located = _locate(self.module, folder) if self.module else None
         return checksum_of(located or Path(folder, self.path)) == self.checksum
 
 
 def imported_sources(names: Iterable[str], folder: str) -> list[SourceFile]:
-    """Each as it stood when this process first looked, which is the code that it runs."""
+    """The files of these modules. Each checksum is taken once, since an edit does not change the code that runs."""
     sources = []
     for name in filter(None, dict.fromkeys(names)):
         module = sys.modules.get(name)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 import os
 import re
 import types
@@ -19,10 +20,11 @@ from sb3_adatd.tasks import CLASS, Task, Wrapper
 
 _NO_ARGUMENTS = ("self", "env", "venv", "render_mode")
 _PLAIN = (bool, int, float, str, np.generic, types.FunctionType, functools.partial, np.ufunc)
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _OWN_IDS = ("gymnasium.", "ale_py.")
 #: A checksum of data reads about so many rows, evenly spaced, and as many numbers of an array.
 _MOST_ROWS = 1000
-#: An array that is not named like an argument is taken for state if it is smaller than this.
+#: An array that is not named like an argument is taken for state if it is smaller than this, or about an observation.
 _LEAST_DATA = 32
 
 
@@ -62,7 +64,8 @@ def _attributes(base: gym.Env) -> dict[str, str]:
 def _named_like_arguments(layer: Any) -> dict[str, Any]:
     """By each argument's name, the attribute of that name, or ``...`` if there is none."""
     attributes = attributes_of(layer)
-    names = [name for name in inspect.signature(type(layer).__init__).parameters if name not in _NO_ARGUMENTS]
+    parameters = inspect.signature(type(layer).__init__).parameters.values()
+    names = [one.name for one in parameters if one.name not in _NO_ARGUMENTS and one.kind not in _VARIADIC]
     return {name: attributes.get(name, attributes.get(f"_{name}", ...)) for name in sorted(names) if "seed" not in name}
 
 
@@ -78,8 +81,10 @@ def _data_of(base: gym.Env) -> dict[str, str]:
     """
     named = _named_like_arguments(base)
     data = {name: value for name, value in named.items() if not _is_plain(value)}
-    tables = {name: value for name, value in attributes_of(base).items() if _size_of_table(value) >= _LEAST_DATA}
-    if tables and type(base).__init__ is not object.__init__ and any(value is ... for value in named.values()):
+    observed = math.prod(getattr(getattr(base, "observation_space", None), "shape", None) or ())
+    least = max(_LEAST_DATA, 2 * observed + 1)
+    tables = {name: value for name, value in attributes_of(base).items() if _size_of_table(value) >= least}
+    if tables and any(value is ... for value in named.values()):
         largest = max(tables, key=lambda name: _size_of_table(tables[name]))
         data[largest] = tables[largest]
     described = {}
@@ -133,7 +138,7 @@ def _as_text(value: Any) -> str:
 
 
 def _checksum_of_function(function: types.FunctionType) -> int:
-    """Two lambdas have one name. What they compute with tells them apart."""
+    """Of its code and its constants, since all lambdas have the same name."""
     code = function.__code__
     values = [*code.co_consts, *closure_of(function), *(function.__defaults__ or ())]
     numbers = [repr(value) for value in values if isinstance(value, int | float | str)]

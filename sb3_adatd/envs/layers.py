@@ -57,7 +57,7 @@ def restart(env: gym.Env, arguments: dict[str, Any], monitored: bool) -> Any:
         return _reset(env, arguments)
     under_way = outermost.rewards
     observation = _reset(env, arguments)
-    if outermost.rewards is under_way:  # a wrapper went on with the game
+    if outermost.rewards is under_way:  # a wrapper did not pass the reset on to the Monitor
         outermost.reset(**arguments)
         observation = env.reset()[0]
     return observation

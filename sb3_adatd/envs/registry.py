@@ -168,7 +168,7 @@ def added_specs() -> list[EnvSpec]:
 def successor(env_id: str) -> str | None:
     """The next version that Gymnasium can make, if this one is retired. It is the nearest to it in behaviour."""
     _register(env_id)
-    if env_id in gym.registry and not _is_tombstone(gym.registry[env_id]):
+    if env_id in gym.registry and not _is_retired(gym.registry[env_id]):
         return None
     version = re.search(r"-v(\d+)$", env_id)
     return next((spec.id for spec in _versions(env_id) if version and (spec.version or 0) > int(version[1])), None)
@@ -199,8 +199,8 @@ def _versions(env_id: str) -> list[Any]:
         namespace, name, _ = parse_env_id(env_id.rpartition(":")[2])
     except gym.error.Error as error:
         raise InputError(f"{env_id!r} is not an environment id, such as CartPole-v1.") from error
-    living = [s for s in gym.registry.values() if (s.namespace, s.name) == (namespace, name) and not _is_tombstone(s)]
-    return sorted(living, key=lambda spec: spec.version or 0)
+    current = [s for s in gym.registry.values() if (s.namespace, s.name) == (namespace, name) and not _is_retired(s)]
+    return sorted(current, key=lambda spec: spec.version or 0)
 
 
 def _register(env_id: str) -> None:
@@ -227,7 +227,7 @@ def _without_velocity(env_id: str, **kwargs: Any) -> gym.Env:
     return import_installed("rl_zoo3.wrappers").MaskVelocityWrapper(gym.make(env_id, **kwargs))
 
 
-def _is_tombstone(spec: Any) -> bool:
+def _is_retired(spec: Any) -> bool:
     """Gymnasium keeps some retired ids registered, with an entry point that only raises."""
     return callable(spec.entry_point) and getattr(spec.entry_point, "__module__", "") == "gymnasium.envs"
 

@@ -55,7 +55,7 @@ class Ranking:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Judge:
+class _DifferenceTest:
     """:param alpha: the chance that the interval of one difference misses"""
 
     by: Criterion
@@ -108,13 +108,13 @@ def rank(runs: Entries, by: Criterion, of_methods: bool) -> Ranking:
 
     # The best was picked after looking, so any pair could have been this one (Bonferroni).
     n_pairs = max(math.comb(len(rows), 2), 1)
-    judge = _Judge(by=by, of_methods=of_methods, alpha=0.05 / n_pairs)
+    test = _DifferenceTest(by=by, of_methods=of_methods, alpha=0.05 / n_pairs)
     best = runs[rows[0]["name"]]
     for row in rows:
         results = runs[row["name"]]
         if row is rows[0] and row["mean"] is not None:
             row.update(gap_low=0.0, gap_high=0.0, verdict="best")
-        elif gap := judge.gap(results, best):
+        elif gap := test.gap(results, best):
             verdict = "worse" if shows_worse(gap, rows[0]["mean"], by) else "within noise"
             row.update(gap_low=gap[0], gap_high=gap[1], verdict=verdict)
         else:
@@ -122,15 +122,15 @@ def rank(runs: Entries, by: Criterion, of_methods: bool) -> Ranking:
         if of_methods:
             row.update(_robust_numbers(scores(results, by.key), scores(best, by.key), by))
 
-    differences = {} if of_methods else _paired_differences(runs, judge)
+    differences = {} if of_methods else _paired_differences(runs, test)
     few_episodes = (
         [] if of_methods else [row["name"] for row in rows if _rests_on_few(row, runs[row["name"]][0], by.key)]
     )
     notes = [
-        *_how_judged(runs, judge, len(differences)),
+        *_how_judged(runs, test, len(differences)),
         *notes,
         *comparability.doubts(runs),
-        *_disagreement(runs, judge),
+        *_disagreement(runs, test),
     ]
     return Ranking(
         by=by,
@@ -273,19 +273,19 @@ def _judged(runs: Entries, key: str) -> dict[str, Result]:
     return {name: one for name, (one,) in others if _has_enough_episodes(one, key) and _has_enough_episodes(best, key)}
 
 
-def _paired_differences(runs: Entries, judge: _Judge) -> dict[str, np.ndarray]:
+def _paired_differences(runs: Entries, test: _DifferenceTest) -> dict[str, np.ndarray]:
     (best,) = next(iter(runs.values()))
     differences = {}
-    for name, result in _judged(runs, judge.by.key).items():
-        if pairs := _pairs(result, best, judge.by.key, judge.alpha):
+    for name, result in _judged(runs, test.by.key).items():
+        if pairs := _pairs(result, best, test.by.key, test.alpha):
             differences[name] = pairs[0].values - pairs[1].values
     return differences
 
 
-def _how_judged(runs: Entries, judge: _Judge, n_paired: int) -> list[str]:
-    if judge.of_methods:
+def _how_judged(runs: Entries, test: _DifferenceTest, n_paired: int) -> list[str]:
+    if test.of_methods:
         return [f"Each training run counts once, and a verdict needs {MIN_RUNS} on both sides."]
-    judged = _judged(runs, judge.by.key)
+    judged = _judged(runs, test.by.key)
     notes = []
     if judged:
         if n_paired == len(judged):
@@ -296,22 +296,22 @@ def _how_judged(runs: Entries, judge: _Judge, n_paired: int) -> list[str]:
             how = "are not paired"
         notes.append(f"Differences {how}. Their intervals hold together at 95%.")
     if n_paired:
-        are_rates = all(are_flags(one.samples.measures[judge.by.key]) for one in judged.values())
+        are_rates = all(are_flags(one.samples.measures[test.by.key]) for one in judged.values())
         notes.append(_TEST_OF_RATES if are_rates else _TEST_OF_MEANS)
     if len(judged) < len(runs) - 1:
         notes.append(f"A verdict needs {MIN_EPISODES} independent episodes on both sides.")
     return notes
 
 
-def _disagreement(runs: Entries, judge: _Judge) -> list[str]:
+def _disagreement(runs: Entries, test: _DifferenceTest) -> list[str]:
     """A note, if reward and value clearly order two entries in opposite ways."""
-    key = judge.by.key
+    key = test.by.key
     other_key = {"mean_reward": "value", "value": "mean_reward"}.get(key)
-    if other_key is None or judge.by.lower_is_better or comparability.how_values_differ(runs):
+    if other_key is None or test.by.lower_is_better or comparability.how_values_differ(runs):
         return []
-    other_judge = _Judge(by=Criterion(other_key), of_methods=judge.of_methods, alpha=judge.alpha)
+    other_test = _DifferenceTest(by=Criterion(other_key), of_methods=test.of_methods, alpha=test.alpha)
     for (above, higher), (below, lower) in itertools.combinations(list(runs.items())[:_MOST_CROSS_CHECKED], 2):
-        if other_judge.is_worse(higher, lower) and judge.is_worse(lower, higher):
+        if other_test.is_worse(higher, lower) and test.is_worse(lower, higher):
             return [
                 f"The orders by {key} and by {other_key} disagree: {below} has the higher {other_key} than {above}. "
                 "Value is discounted, and so sees only the start of an episode."

@@ -13,7 +13,7 @@ _CHECKPOINT = re.compile(r"_\d+_steps(\.zip)?$")
 
 
 def one_for_each_run(name: str, results: Sequence[Result], notes: list[str]) -> list[Result]:
-    """Each run's latest model, by its longest evaluation."""
+    """Keep one result for each training run: the longest evaluation of its latest model."""
     ordered = sorted(results, key=lambda one: (one.run.num_timesteps, one.metrics.get("n_steps", 0)))
     files = list({_model(one): one for one in ordered}.values())
     paths = [one.run.name for one in files if one.run.name]
@@ -33,12 +33,17 @@ def one_for_each_run(name: str, results: Sequence[Result], notes: list[str]) -> 
 
 
 def _model(result: Result) -> Any:
-    """A folder gains a result whenever a saved model is evaluated with other settings."""
+    """A key that is the same for all results of one saved model, which may have been evaluated several times."""
     return (result.run.name and result.run.weights) or id(result.metrics)
 
 
 def _run(result: Result, paths: list[str], series: set[str]) -> Any:
-    """A model belongs to the only series of checkpoints beside it, and a best model to the only other model."""
+    """
+    A key that is the same for all results of one training run.
+
+    A model belongs to the checkpoints beside it if they are of one series. A best model belongs to the other model
+    beside it if there is just one.
+    """
     if not (path := result.run.name):
         return id(result)
     if _CHECKPOINT.search(path):

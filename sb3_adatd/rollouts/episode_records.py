@@ -24,7 +24,7 @@ class Totals(NamedTuple):
 class Ending(NamedTuple):
     """
     :param sums: of the steps as they were played
-    :param reported: by the ``Monitor``, where its word decides, and else the sums
+    :param reported: by the ``Monitor``, where one decides an episode's totals, and else the sums
     :param info_sums: of each number in the steps' ``info``
     """
 
@@ -103,7 +103,7 @@ class Records:
 
 
 def reported_totals(record: Mapping[str, Any] | None, sums: Totals) -> Totals:
-    """A ``Monitor`` beneath a wrapper that makes one number of a vector of rewards has no total to give."""
+    """The ``Monitor``'s totals, or our own sums if it has none, as where the rewards that it saw were vectors."""
     if record is None or math.isnan(reward := finite_number(record["r"])):
         return sums
     return Totals(reward, int(record["l"]))

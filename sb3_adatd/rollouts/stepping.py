@@ -74,12 +74,12 @@ class Rollouts:
         self._reader = ObservationReader(pool.observation_space, encoder.view)
         self._records = Records(self._reader, starts, info_keys, episode_metrics or {})
         self._asked_for = {*info_keys, *expected_keys}
-        self._unchecked_keys = expected_keys
+        self._keys_to_check = expected_keys
         self._buffers = TrajectoryBuffers(self._reader, pool.size)
-        self._log: list[Rows] = []
+        self._rows: list[Rows] = []
         self._samples: list[Batch] = []
 
-        # By slot. An age is that of the life, and a length that of the episode.
+        # These have an entry for each slot. An age counts the steps of the life, and a length those of the episode.
         self._numbers = np.full(pool.size, -1)
         self._frames = self._reader.blank_frames(pool.size)
         self._states = np.zeros((pool.size, encoder.width), encoder.dtype)
@@ -88,9 +88,9 @@ class Rollouts:
         self._totals = np.zeros(pool.size)
         self._raw_totals = np.zeros(pool.size)
 
-        self._next_numbers = list(reversed(range(pool.n_members)))  # the last members get the odd episodes
+        self._next_numbers = list(reversed(range(pool.n_members)))  # the last members get any extra episodes
         self._n_wanted = 0
-        self._n_ticks = 0
+        self._n_batches = 0
         self._episode_slots: dict[int, tuple[int, int]] = {}
         self.used: dict[int, None] = {}
 
@@ -102,7 +102,7 @@ class Rollouts:
 
     @property
     def episode_slots(self) -> EpisodeSlots | None:
-        """Only the slots of a ``VecEnv`` can be team-mates."""
+        """Where and when each episode began; ``None`` unless a ``VecEnv`` is played, whose slots may share a game."""
         if not (self._pool.lockstep and self._n_wanted):
             return None
         slots, times = np.array([self._episode_slots.get(number, (0, 0)) for number in range(self._n_wanted)]).T
@@ -113,7 +113,7 @@ class Rollouts:
         most_steps = 2 * self._encoder.most_steps
         self._pool.start_afresh()
         while True:
-            self._settle_wanted(budget)
+            self._update_wanted_episodes(budget)
             self._begin_episodes()
             slots = np.flatnonzero(self._numbers >= 0)
             if not budget.n_running or budget.is_exhausted(len(slots), self._oldest(slots)):
@@ -125,7 +125,7 @@ class Rollouts:
 
     def experience(self, n_steps: int, takes_sums: bool = False) -> Experience:
         """:param takes_sums: an episode's reward is the sum of its steps, whatever a ``Monitor`` has said"""
-        rows = sorted_rows(self._log, self._n_wanted, self._encoder.view.reward_scale)
+        rows = sorted_rows(self._rows, self._n_wanted, self._encoder.view.reward_scale)
         numbers = list(self.endings)
         episodes = [self._records.episode(number, takes_sums) for number in numbers]
         findings = self._records.findings(numbers)
@@ -154,11 +154,11 @@ class Rollouts:
     def _oldest(self, slots: np.ndarray) -> int:
         return int(self._lengths[slots].max())
 
-    def _settle_wanted(self, budget: Budget) -> None:
+    def _update_wanted_episodes(self, budget: Budget) -> None:
         pool = self._pool
         while True:
             is_wanted = (self._numbers >= 0) & (self._numbers < self._n_wanted)
-            free = pool.size * min(pool.n_members, 2) - budget.n_running  # a member may have one waiting
+            free = pool.size * min(pool.n_members, 2) - budget.n_running  # each member may have one queued
             room = budget.room(int(self._lengths[is_wanted].sum()), free)
             if pool.lockstep and not self._n_wanted:
                 room = budget.first_in_lockstep(pool.size)
@@ -172,7 +172,7 @@ class Rollouts:
                 return
 
     def _begin_episodes(self) -> None:
-        """In lockstep no slot can wait, so it plays an episode that may yet be wanted."""
+        """Reset the idle slots. In lockstep none can stay idle, so it begins an episode that may be wanted later."""
         pool = self._pool
         slots, numbers = [], []
         for slot in np.flatnonzero(self._numbers < 0).tolist():
@@ -180,7 +180,7 @@ class Rollouts:
             number = self._next_numbers[member]
             if number < self._n_wanted or pool.lockstep:
                 self._next_numbers[member] += pool.n_members
-                self._episode_slots[number] = slot, self._n_ticks
+                self._episode_slots[number] = slot, self._n_batches
                 self.used[slot] = None
                 slots.append(slot)
                 numbers.append(number)
@@ -228,9 +228,9 @@ class Rollouts:
             choice = self._choose(frames, states, slots, ages, self._masks(listed))
             results = self._pool.step(listed, choice.actions.copy())
             observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
-            if self._unchecked_keys:
-                info_sums.check_spelling(self._unchecked_keys, infos[0] or {})
-                self._unchecked_keys = ()
+            if self._keys_to_check:
+                info_sums.check_spelling(self._keys_to_check, infos[0] or {})
+                self._keys_to_check = ()
             snapshots = [info_snapshot(info, self._keeps_objects) if info else None for info in infos]
             steps.append(_Step(frames, states, choice, self._raw_rewards(slots, rewards, infos), snapshots))
             reached = self._reader.batch(observations)
@@ -249,7 +249,7 @@ class Rollouts:
         self._ages[slots] = ages
         ended = as_numbers(terminated, bool)
         cut = as_numbers(truncated, bool) & ~ended
-        self._write_down(slots, steps, ended, cut, is_exhausted)
+        self._record_steps(slots, steps, ended, cut, is_exhausted)
         if has_ended:
             self._end_episodes(slots, ended, cut, reached, infos, budget)
         return is_exhausted
@@ -281,7 +281,7 @@ class Rollouts:
         self._raw_totals[slots] = [info[RAW_TOTAL] for info in infos]
         return self._raw_totals[slots] - before
 
-    def _write_down(
+    def _record_steps(
         self, slots: np.ndarray, steps: list[_Step], ended: np.ndarray, cut: np.ndarray, is_exhausted: bool
     ) -> None:
         width = len(slots)
@@ -302,7 +302,7 @@ class Rollouts:
         if steps[0].choice.log_probs is not None:
             bonus = -self._agent.entropy_coef * np.concatenate([step.choice.log_probs for step in steps])
         numbers = np.concatenate([self._numbers[slots]] * len(steps))
-        self._log.append(
+        self._rows.append(
             Rows(
                 numbers=numbers,
                 states=states[:-width],
@@ -320,9 +320,9 @@ class Rollouts:
         infos = [info for step in steps for info in step.infos]
         observations = {key: np.concatenate([step.frames[key][:, -1] for step in steps]) for key in self._frames}
         self._buffers.add(slots.tolist(), Details(width, actions, rewards, infos), observations)
-        for step in steps[-self._n_ticks % _STEPS_BETWEEN_SAMPLES :: _STEPS_BETWEEN_SAMPLES]:
+        for step in steps[-self._n_batches % _STEPS_BETWEEN_SAMPLES :: _STEPS_BETWEEN_SAMPLES]:
             self._sample(step.frames)
-        self._n_ticks += len(steps)
+        self._n_batches += len(steps)
         self._lengths[slots] += len(steps)
         self._totals[slots] += rewards.reshape(-1, width).sum(axis=0)
 

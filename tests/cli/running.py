@@ -5,8 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[2]
 
 #: An episode has five steps. Action 1 pays ``price`` and costs 2, and action 0 pays 1 and costs nothing.
@@ -39,8 +37,23 @@ def make(price=3.0):
     return Shop(price)
 """
 REWARDS_ONLY = ["--critic", "none", "--n-eval-episodes", 12]
+#: An addition to ``SHOP``, whose process dies at action 1.
+DEADLY = """
+import os, psutil
 
-needs_dask = pytest.mark.skipif(sys.platform == "win32", reason="a local Dask cluster hangs under Wine")
+class Deadly(Shop):
+    def step(self, action):
+        if action == 1:
+            if self.takes_its_worker:
+                next(one for one in psutil.Process().parents() if "--multiprocessing-fork" in one.cmdline()).kill()
+            os._exit(1)
+        return super().step(action)
+
+def deadly(takes_its_worker=False):
+    env = Deadly(3.0)
+    env.takes_its_worker = takes_its_worker
+    return env
+"""
 
 
 def add_to_shop(code):
@@ -58,10 +71,3 @@ def rewards(out):
 def python(*args, **options):
     command = [sys.executable, *map(str, args)]
     return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", timeout=900, **options)
-
-
-def local_cluster(**options):
-    from distributed import LocalCluster
-
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
-    return LocalCluster(host="127.0.0.1", n_workers=1, dashboard_address=None, scheduler_kwargs=scheduler, **options)

@@ -11,19 +11,24 @@ from stable_baselines3 import DQN, PPO, SAC
 
 from sb3_adatd import Evaluation
 from sb3_adatd.cli import main
-from tests.cli.running import local_cluster, needs_dask, python
+from tests.cli.running import REWARDS_ONLY, python
 from tests.toys import Countdown, curve
 
-QUICK = ["--env", "CartPole-v1", "--n-steps", "400"]
+QUICK = ["--env", "CartPole-v1", "--n-steps", "400", "--critic", "tile"]
+
+
+@pytest.fixture(scope="module")
+def trained_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, seed=0)
+    for _ in range(3):
+        model.learn(64, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
+    return folder
 
 
 @pytest.fixture
-def checkpoints():
-    Path("run é").mkdir()
-    model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, seed=0)
-    for _ in range(3):
-        model.learn(64, reset_num_timesteps=False).save(f"run é/model_{model.num_timesteps}_steps")
-    return Path("run é")
+def checkpoints(trained_run):
+    return shutil.copytree(trained_run, Path("run é"))
 
 
 def numbers(out):
@@ -43,6 +48,8 @@ def test_it_evaluates_a_fresh_agent_with_each_critic(run, algo, env):
 
 def test_flags_reach_the_evaluation(run, ppo_file):
     flags = [
+        "--critic",
+        "auto",
         "--gamma",
         0.9,
         "--lam",
@@ -81,7 +88,7 @@ def test_json_is_alone_on_standard_output_beside_a_talkative_environment(ppo_fil
     # As the installed command, which does not have the working folder on its path.
     Path("bin").mkdir()
     Path("bin/command.py").write_text("from sb3_adatd.cli import main\nraise SystemExit(main())", encoding="utf-8")
-    done = python("bin/command.py", "evaluate", "γ", "--env", "Mine-v0", "--import", "mine", "--n-steps", 200, "--json")
+    done = python("bin/command.py", "evaluate", "γ", "--env", "Mine-v0", "--import", "mine", *REWARDS_ONLY, "--json")
     line = json.loads(done.stdout)
     assert (line["path"], line["settings"]["env"]) == ("γ.zip", "Mine-v0")
     for words in ("hello", "unbuffered", "past the redirection", "from C", "goodbye"):
@@ -124,17 +131,13 @@ def test_the_numbers_do_not_depend_on_the_jobs_and_a_bad_file_loses_no_other(run
     assert "model_100_steps.zip is not a zip file" in err
     done = python("-m", "sb3_adatd", "evaluate", checkpoints, *QUICK, "--json", "--jobs", 2)
     assert (done.returncode, numbers(done.stdout)) == (2, numbers(alone))
-    status, out, _ = run(checkpoints, *QUICK, "--json", "--jobs", 2)  # torch has run here, so these are not forks
-    assert (status, numbers(out)) == (2, numbers(alone))
 
 
-@needs_dask
-def test_a_cluster_gives_the_same_numbers(run, checkpoints):
-    (checkpoints / "model_100_steps.zip").write_text("not a model", encoding="utf-8")
+@pytest.mark.slow
+def test_jobs_that_cannot_be_forked_give_the_same_numbers(run, checkpoints):
     alone = run(checkpoints, *QUICK, "--json")[1]
-    with local_cluster(threads_per_worker=2) as cluster:
-        status, out, _ = run(checkpoints, *QUICK, "--json", "--scheduler", cluster.scheduler_address)
-    assert (status, numbers(out)) == (2, numbers(alone))
+    status, out, _ = run(checkpoints, *QUICK, "--json", "--jobs", 2)  # torch has run here, so these are not forks
+    assert (status, numbers(out)) == (0, numbers(alone))
 
 
 def test_several_agents_are_ranked(run, checkpoints):
@@ -203,11 +206,13 @@ def test_a_missing_extra_is_named(run, ppo_file, monkeypatch):
 
 
 def test_nothing_heavy_is_imported_until_a_job_needs_it():
-    code = "import sys, sb3_adatd.cli.batch; print({'torch', 'sklearn', 'numba'} & set(sys.modules))"
+    code = "import sys, sb3_adatd.cli.batch, sb3_adatd.cli.selecting\n"
+    code += "print({'torch', 'sklearn', 'numba'} & set(sys.modules))"
     assert python("-c", code).stdout == "set()\n"
     assert "evaluate" in python("-m", "sb3_adatd", "--help").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="no variable moves the user's cache folder there")
 def test_the_numba_cache_works_where_the_package_cannot_be_written():
     source = Path(sys.modules["sb3_adatd"].__file__).parent
@@ -222,6 +227,7 @@ def test_the_numba_cache_works_where_the_package_cannot_be_written():
     assert [python("-c", code, env=env).stdout for _ in range(2)] == ["0\n", "1\n"]
 
 
+@pytest.mark.slow
 def test_the_demo_shows_its_finding_and_leaves_the_report_and_the_run(capsys):
     assert main(["demo", "--timesteps", "6144"]) == 0
     out = capsys.readouterr().out

@@ -126,7 +126,7 @@ def test_a_report_of_several_opens_with_the_ranking_of_each_environment(run, ppo
     page = Path("page.html").read_text(encoding="utf-8")
     rankings, each = page.split("Each evaluation")
     assert rankings.count("ranked by episode reward") == 2
-    assert each.count("<summary") >= 3
+    assert each.count("<h3>Findings</h3>") == 3
 
 
 def test_an_output_that_fails_costs_no_other(run, shop):

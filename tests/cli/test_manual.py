@@ -1,8 +1,9 @@
-"""The worked examples on the command's page: its ``py`` block is ``market.py``, and its ``sh`` blocks run."""
+"""The ``sh`` blocks of the pages about the command run. The ``py`` block of command.md is ``market.py``."""
 
 import importlib
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,8 @@ from tests.cli.running import ROOT
 PAGE = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+def blocks(language, page=PAGE):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
 
 
 def train(make):
@@ -34,6 +35,7 @@ def test_the_worked_examples_run(capsys, monkeypatch, tmp_path):
     Path("market.py").write_text(blocks("py")[0], encoding="utf-8")
     prices = 100 + np.random.default_rng(0).normal(size=2000).cumsum()
     np.savetxt("prices.csv", prices, header="close", comments="")
+    Path("days.json").write_text(blocks("json")[0], encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     train(importlib.import_module("market").make)
 
@@ -46,3 +48,14 @@ def test_the_worked_examples_run(capsys, monkeypatch, tmp_path):
     assert "fee=0.1" in Path("fees.html").read_text(encoding="utf-8")
     assert Path("rewards.png").read_bytes().startswith(b"\x89PNG")
     assert Path("bias.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_way_from_a_run_to_a_shipped_file(capsys, ppo_file):
+    Path("checkpoints").mkdir()
+    for path in ("checkpoints/rl_model_512_steps.zip", "checkpoints/rl_model_1024_steps.zip", "old.zip"):
+        shutil.copy(ppo_file, path)
+    (commands,) = blocks("sh", (ROOT / "docs" / "shipping.md").read_text(encoding="utf-8"))
+    select, gate = (shlex.split(line)[1:] for line in commands.splitlines())
+    assert main([*select, "--n-steps", "4000"]) == 0
+    assert main([*gate, "--n-eval-episodes", "10", "--critic", "none"]) == 4  # this agent has hardly trained
+    assert "Gate no worse than old.zip: passed" in capsys.readouterr().out

@@ -9,7 +9,7 @@ import pytest
 import torch
 from stable_baselines3 import PPO
 
-from tests.cli.running import REWARDS_ONLY, add_to_shop, local_cluster, needs_dask, python, rewards
+from tests.cli.running import DEADLY, REWARDS_ONLY, add_to_shop, python, rewards
 
 needs_forks = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
@@ -32,32 +32,6 @@ gymnasium.register("Crashing-v0", Crashing)
 gymnasium.register("Stuck-v0", Stuck)
 """
 
-DEADLY = """
-import os, psutil
-
-class Deadly(Shop):
-    def step(self, action):
-        if action == 1:
-            if self.takes_its_worker:
-                next(one for one in psutil.Process().parents() if "--multiprocessing-fork" in one.cmdline()).kill()
-            os._exit(1)
-        return super().step(action)
-
-def deadly(takes_its_worker=False):
-    env = Deadly(3.0)
-    env.takes_its_worker = takes_its_worker
-    return env
-"""
-
-ONE_TO_A_PROCESS = """
-made = []
-
-def only():
-    assert not made, "a second simulator in one process"
-    made.append(True)
-    return make()
-"""
-
 
 @pytest.fixture
 def start():
@@ -68,7 +42,7 @@ def start():
         model.save(name)
     line = [sys.executable, "-m", "sb3_adatd", "evaluate", "right", "left", "--jobs", "2", "--n-steps", "100"]
     return lambda env, *flags: subprocess.Popen(
-        [*line, "--json", "--env", env, *flags],
+        [*line, "--critic", "none", "--json", "--env", env, *flags],
         env=os.environ | {"PYTHONPATH": os.getcwd() + os.pathsep + os.environ["PYTHONPATH"]},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -78,6 +52,7 @@ def start():
     )
 
 
+@pytest.mark.slow
 @needs_forks
 def test_a_job_that_kills_its_fork_loses_no_other(start):
     command = start("Crashing-v0")
@@ -101,44 +76,15 @@ def test_a_simulator_that_calls_exit_costs_only_its_job(run, shop):
     assert (status, rewards(out)) == (1, [5])
 
 
-@needs_dask
-@pytest.mark.parametrize(("takes_its_worker", "message"), [(False, "evaluated it died"), (True, "KilledWorker")])
-def test_on_a_cluster_a_job_that_dies_loses_no_other(run, shop, takes_its_worker, message):
-    add_to_shop(DEADLY)
-    flags = ["--env", "shop:deadly", "--env-kwargs", f"takes_its_worker={takes_its_worker}", *REWARDS_ONLY, "--json"]
-    with local_cluster(threads_per_worker=2, silence_logs=100) as cluster:
-        status, out, err = run("agents", *flags, "--scheduler", cluster.scheduler_address)
-    assert (status, rewards(out)) == (1, [5])
-    assert message in err
-
-
-@needs_dask
-def test_a_job_gets_the_environments_that_its_worker_preloads(run, shop):
-    add_to_shop("import gymnasium\ngymnasium.register('Preloaded-v0', lambda: make(7.0))")
-    with local_cluster(threads_per_worker=1, preload=[str(Path("shop.py").resolve())]) as cluster:
-        flags = ["--env", "Preloaded-v0", *REWARDS_ONLY, "--json", "--scheduler", cluster.scheduler_address]
-        status, out, err = run("agents/busy", *flags)
-    assert (status, rewards(out)) == (0, [35]), err
-
-
-@needs_dask
-def test_a_cluster_runs_a_simulator_that_is_one_to_a_process_and_sees_its_code_change(run, shop):
-    flags = ["--env", "shop:only", *REWARDS_ONLY, "--json", "--subprocesses", "--independent", "--n-envs", 2]
-    with local_cluster(threads_per_worker=1) as cluster:
-        for price in (3.0, 40.0):
-            add_to_shop(ONE_TO_A_PROCESS.replace("make()", f"make({price})"))
-            status, out, _ = run("agents/busy", *flags, "--scheduler", cluster.scheduler_address)
-            assert (status, rewards(out)) == (0, [5 * price])
-            assert json.loads(out)["settings"]["n_envs"] == 2
-
-
 @needs_forks
-@pytest.mark.parametrize("flags", [[], ["--import", "sitecustomize"]], ids=["forks", "processes"])
+@pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--import", "sitecustomize"], marks=pytest.mark.slow)], ids=["forks", "processes"]
+)
 @pytest.mark.parametrize(
     ("stop", "status", "last_words"),
     [
         (lambda command: os.killpg(command.pid, signal.SIGINT), 130, b"sb3-adatd: interrupted\n"),
-        (subprocess.Popen.kill, -9, b""),
+        pytest.param(subprocess.Popen.kill, -9, b"", marks=pytest.mark.slow),
     ],
     ids=["ctrl-c", "killed"],
 )

@@ -5,7 +5,7 @@ from sklearn.preprocessing import FunctionTransformer
 from stable_baselines3 import PPO
 
 from sb3_adatd import LinearCritic, evaluate
-from tests.toys import Countdown
+from tests.toys import Countdown, codes
 
 
 def test_frozen_lakes_returns_are_called_chance_and_its_values_are_right():
@@ -21,8 +21,7 @@ def test_frozen_lakes_returns_are_called_chance_and_its_values_are_right():
     np.testing.assert_allclose(
         result.predict(states), np.linalg.solve(np.eye(16) - 0.99 * steps, rewards)[states], atol=0.03
     )
-    assert "mostly chance" in str(result)
-    assert not any("rely" in warning or "poor" in warning for warning in result.warnings)
+    assert codes(result).keys() & {"mostly-chance", "poor-critic", "unexplained-returns"} == {"mostly-chance"}
 
 
 @pytest.mark.parametrize("states_recur", [True, False])
@@ -33,4 +32,4 @@ def test_a_critic_that_sees_nothing_is_called_poor(states_recur):
     result = evaluate(
         PPO("MlpPolicy", env), critic=LinearCritic(FunctionTransformer(np.zeros_like)), n_steps=1000, seed=0
     )
-    assert any("it is poor" in warning for warning in result.warnings)
+    assert "poor-critic" in codes(result)

@@ -57,7 +57,7 @@ def test_a_fixed_horizon_gets_no_guessed_value_until_it_is_declared():
     guessed = quickly(model, Harvest(), critic="fast")
     assert "value" in guessed.omitted
     assert "finite_horizon=True" in codes(guessed)["horizon-looks-finite"].cure
-    assert not any("lower gamma" in text for text in guessed.warnings)
+    assert "cut-short" not in codes(guessed)
     declared = quickly(model, Harvest(), critic="fast", finite_horizon=True)
     assert (declared.metrics["value"], declared.metrics["tail_weight"]) == pytest.approx((0.99**11, 0))
     assert declared.predict([[0.5]]) == pytest.approx(0.99**5, abs=0.02)
