@@ -57,7 +57,7 @@ def load_agent(
     import_modules(imports)
     saved = SavedModel(paths.model_file(Path(path).expanduser()), trust)
     name, policy, attributes = saved.algo(algo), saved.policy(device), saved.attributes()
-    agent = agent_from(name, policy, attributes, name=str(saved.path))
+    agent = agent_from(name, policy, saved.plain_settings | attributes, name=str(saved.path))
     agent.training_rewards, agent.training_lengths = saved.training_episodes()
     agent.wrappers = named_by_user(wrappers)
     zoo = run_of(saved.path, name, saved.plain_settings, trust, agent.findings)

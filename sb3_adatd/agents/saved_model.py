@@ -103,6 +103,8 @@ class SavedModel:
     def attributes(self) -> dict[str, Any]:
         """The model's settings, under the names that a live model has."""
         attributes = {key: self._read(key) for key in _SETTINGS}
+        # Its plain JSON is enough, and any pickle in it stays unread.
+        attributes["replay_buffer_kwargs"] = self._data.get("replay_buffer_kwargs")
         if isinstance(train_freq := attributes["train_freq"], Named):
             frequency, unit = train_freq.args
             attributes["train_freq"] = frequency, unit.args[0]

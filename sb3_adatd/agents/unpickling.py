@@ -150,7 +150,7 @@ for _core in ("numpy.core", "numpy._core"):
     _BUILDERS[f"{_core}.numeric._frombuffer"] = _from_buffer
 
 
-class _Unpickler(pickle.Unpickler):
+class _AllowListUnpickler(pickle.Unpickler):
     where = ""
 
     def find_class(self, module: str, name: str) -> Any:
@@ -167,7 +167,7 @@ class _Unpickler(pickle.Unpickler):
 
 def unpickle(content: bytes, where: str, trust: bool) -> Any:
     """Read a pickle. With ``trust``, one that the allow-list refuses is run as pickle would run it."""
-    reader = _Unpickler(io.BytesIO(content))
+    reader = _AllowListUnpickler(io.BytesIO(content))
     reader.where = where
     try:
         return reader.load()

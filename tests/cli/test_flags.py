@@ -24,6 +24,12 @@ def test_the_switches_reach_the_evaluation(run, shop):
     assert line["metrics"]["value"] == pytest.approx(3 + 0.5 * 3)
 
 
+def test_baselines_are_played_in_an_environment_of_ones_own_only_when_asked(run, shop):
+    command = ["agents/idle", *SHOP, "--critic", "none", "--n-steps", 200, "--json"]
+    assert "baseline/constant" not in lines(run(*command)[1])[0]["metrics"]
+    assert lines(run(*command, "--baselines")[1])[0]["metrics"]["baseline/constant"] == 15
+
+
 def test_precision_stops_early_within_the_default_budget_and_no_critic_is_fitted(run, ppo_file):
     (line,) = lines(run(ppo_file, "--env", "CartPole-v1", "--critic", "none", "--precision", 5, "--json")[1])
     metrics = line["metrics"]
