@@ -18,6 +18,8 @@ from sb3_adatd.transitions import check_finite
 
 MAX_NUMBERS = 250_000_000
 _IMAGES_PER_BATCH = 256
+_MOST_NUMBERS_KEPT_WHOLE = 2048
+_SUMS = 64
 
 
 def as_tensors(shown: Batch, device: torch.device) -> Any:
@@ -47,6 +49,7 @@ class Encoder:
     :param networks: a CNN and the number to divide its input by, for each image key; the key ``PLAIN``
         in a ``Dict`` space stands for one network that takes the whole observation
     :param memory_size: how many numbers the policy's LSTM carries
+    :param is_summary: a wide array, such as an image, is reduced to a few sums. They tell states apart, and no more
     :param own_critic: if given, ``extend`` appends its value of each state
     """
 
@@ -59,6 +62,7 @@ class Encoder:
     memory_size: int
     dtype: str
     own_critic: OwnCritic | None = None
+    is_summary: bool = False
 
     @classmethod
     def of(cls, policy: Any, raw_space: spaces.Space, view: View, with_memory: bool = True) -> "Encoder":
@@ -76,6 +80,21 @@ class Encoder:
         dtype = np.result_type(*kinds, np.float32 if networks or lstm else np.uint8)
         shapes = {key: tuple(part.shape) for key, part in parts.items()}
         return cls(view, shapes, categories, networks, memory_size, dtype.name)
+
+    def without_critic(self) -> "Encoder":
+        """Where no critic will learn from the states, wide ones need not be kept whole."""
+        raw = [key for key in self.shapes if key not in self.networks and PLAIN not in self.networks]
+        if not any(self._is_wide(key) for key in raw):
+            return self
+        return dataclasses.replace(self, is_summary=True, dtype=np.result_type(self.dtype, np.float32).name)
+
+    def _is_wide(self, key: str) -> bool:
+        return key not in self.categories and math.prod(self.shapes[key]) > _MOST_NUMBERS_KEPT_WHOLE
+
+    @property
+    def has_derived_states(self) -> bool:
+        """Whether some columns of a state are a CNN's features or a summary, and not the observation's own numbers."""
+        return bool(self.networks) or self.is_summary
 
     @property
     def width(self) -> int:
@@ -99,7 +118,8 @@ class Encoder:
                 for x, start, count in zip(frames[key].reshape(n, -1).T, *self.categories[key], strict=True):
                     columns.append(x[:, None] == np.arange(start, start + count))
             elif key not in self.networks:
-                columns.append(frames[key].reshape(n, -1))
+                x = frames[key].reshape(n, -1)
+                columns.append(_summary(x) if self.is_summary and self._is_wide(key) else x)
         if self.memory_size:
             columns.append(np.zeros((n, self.memory_size)) if memory is None else memory)
         return np.concatenate(columns, axis=1, dtype=self.dtype, casting="unsafe")
@@ -107,7 +127,7 @@ class Encoder:
     @property
     def takes_frames_as_they_are(self) -> bool:
         """Whether a state is just the one array of frames, flattened."""
-        return len(self.shapes) == 1 and not (self.categories or self.networks or self.memory_size)
+        return len(self.shapes) == 1 and not (self.categories or self.has_derived_states or self.memory_size)
 
     def on_cpu(self) -> "Encoder":
         """A result should not hold on to a GPU's memory."""
@@ -196,6 +216,12 @@ class Encoder:
                     chunks.append(network(as_tensors({k: x[rows] for k, x in shown.items()}, device)))
             columns.append(as_numpy(torch.cat(chunks)))
         return columns
+
+
+def _summary(x: np.ndarray) -> np.ndarray:
+    """Sums over runs of columns. Each column has a weight of its own, so that a thing that moves changes them."""
+    weighted = x * np.linspace(1, 2, x.shape[1], dtype=np.float32)
+    return np.add.reduceat(weighted, np.linspace(0, x.shape[1], _SUMS, endpoint=False).astype(int), axis=1)
 
 
 def flat_memory(state: tuple[Any, ...]) -> np.ndarray:

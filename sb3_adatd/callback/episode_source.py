@@ -233,7 +233,8 @@ class EpisodeSource:
     def _start_proof(self, agent: Agent, turn: threading.Lock) -> None:
         training: VecEnv = agent.env
         start_in_advance(_import_evaluation)
-        check_size(Encoder.of(agent.policy, peel(training)[0].observation_space, agent.view), self._settings)
+        encoder = Encoder.of(agent.policy, peel(training)[0].observation_space, agent.view)
+        check_size(encoder if self._settings.critic is not None else encoder.without_critic(), self._settings)
         self._prover = CopyProver(self._model, traits_of(training), self._timing, turn)
         self._prover.start()
 
@@ -274,7 +275,10 @@ class EpisodeSource:
     def _listen(self) -> None:
         if self._stream is None:
             settings = self._settings
-            stream = TrainingStream(self._model, settings.n_steps, (SUCCESS, *settings.info_keywords), self._variables)
+            info_keys = SUCCESS, *settings.info_keywords
+            stream = TrainingStream(
+                self._model, settings.n_steps, info_keys, settings.critic is not None, self._variables
+            )
             check_size(stream.encoder, settings)
             self._stream, self.traits = stream, stream.traits
 

@@ -1,5 +1,6 @@
 """The default critic: a line on the agent's own critic, smooth features on top of that, and trees on top of those."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,18 @@ class AutoCritic(FastCritic):
         self.blend_, self.shares_ = _joined(line, smooth, trees, share), np.append(self.shares_, share)
         return self
 
-    def with_shares(self, data: Transitions, shares: np.ndarray) -> Blend:
+    def fit_members(self, data: Transitions) -> Callable[[np.ndarray], Blend]:
         line = self._line(data)
-        smooth = super().with_shares(data := _left_by(line, data, self.gamma), shares[:-1])
-        trees = self._trees(_between(data, _left_by(smooth, data, self.gamma)), _TREES)
-        # The share was found for a few trees on under half the data, which are noisier than these.
-        return _joined(line, smooth, trees, min(_MORE_TRUST * shares[-1], 1.0))
+        after_line = _left_by(line, data, self.gamma)
+        smooth_with = super().fit_members(after_line)
+
+        def with_shares(shares: np.ndarray) -> Blend:
+            smooth = smooth_with(shares[:-1])
+            trees = self._trees(_between(after_line, _left_by(smooth, after_line, self.gamma)), _TREES)
+            # The share was found for a few trees on under half the data, which are noisier than these.
+            return _joined(line, smooth, trees, min(_MORE_TRUST * shares[-1], 1.0))
+
+        return with_shares
 
     def _line(self, data: Transitions) -> Any:
         if not self.has_own_value:

@@ -29,6 +29,7 @@ _Critic = TypeVar("_Critic", bound="Critic")
 _BLOCK_ROWS, _BLOCK_BYTES = 64_000, 2**28
 _LONGEST_EPISODE = 2000
 _PIECES_PER_PASS = 16
+_ROWS_PER_LATER_PIECE = 256
 _DIVERGED = 1e6
 
 
@@ -132,7 +133,9 @@ class Critic(BaseEstimator, ABC):
             starts, stops = episode_bounds(block)
             shuffle = rng.permutation(len(starts))
             order, late = rows_between(starts[shuffle], stops[shuffle]), turn >= len(schedule) // 2
-            for piece in np.array_split(order, min(_PIECES_PER_PASS, len(order))):
+            # η grows between pieces, most of all at first. Later on, a small piece would only cost time.
+            most_pieces = len(order) if turn < 2 else math.ceil(len(order) / _ROWS_PER_LATER_PIECE)
+            for piece in np.array_split(order, min(_PIECES_PER_PASS, most_pieces)):
                 errors = self._advance(steps, piece, self._is_auto and (not late or n_passes == 1))
                 if index not in schedule[:turn]:
                     self.td_errors_[rows[piece]] = errors

@@ -1,6 +1,6 @@
 """Critics made of other critics: a weighted sum, and the fast critic that finds its weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,10 +92,14 @@ class FastCritic(BaseEstimator):
         self.step_size_ = members[int(self.shares_[:-1].argmax())].step_size_
         return self
 
-    def with_shares(self, data: Transitions, shares: np.ndarray) -> Blend:
-        """The blend with shares that were found before, so that no episode need be set aside."""
+    def fit_members(self, data: Transitions) -> Callable[[np.ndarray], Blend]:
+        """
+        Fit with no episode set aside. That leaves none to find the shares on, so they must come from elsewhere.
+
+        :return: a function that takes the shares, and gives the critic
+        """
         members = [member.fit(data) for member in self._candidates(data)]
-        return _blend(members, shares, constant_value(data, self.gamma))
+        return lambda shares: _blend(members, shares, constant_value(data, self.gamma))
 
     def predict(self, states: np.ndarray) -> np.ndarray:
         return self.blend_.predict(states)

@@ -24,7 +24,7 @@ THETA, Z, M, G = range(4)
 
 
 class Settings(NamedTuple):
-    """A rule and its critic's settings, in the form that compiled code takes."""
+    """A rule and its critic's settings, for compiled code. numba's caches of every release look it up by this name."""
 
     gamma: float
     lam: float

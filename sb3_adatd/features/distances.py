@@ -1,5 +1,6 @@
 """The features of the automatic critic: distances to landmarks, in a metric learned from the returns."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _MAX_DIMENSIONS, _MAX_LINEAR = 192, 64
 _SAMPLE, _METRIC_SAMPLE, _METRIC_LANDMARKS = 8000, 3000, 96
 _CANDIDATE_NUMBERS = 200_000
 _ROWS_IN_CACHE = 256
+_COLUMNS_IN_A_BLOCK = 128
 # Whitening would blow up directions that hardly vary, and the learned metric would flatten some to nothing.
 _VARIANCE_FLOOR, _RELEVANCE_FLOOR = 0.02, 0.1
 
@@ -91,12 +93,16 @@ class DistanceBasis(FeatureMap, TransformerMixin, BaseEstimator):
 
     def matrix(self, states: np.ndarray) -> np.ndarray:
         points = self._embed(states)
-        phi = np.empty((len(points), len(self.centre_)), dtype=np.float32)
+        phi = np.empty((len(points), width := len(self.centre_)), dtype=np.float32)
+        # The whitener is triangular, so each block of its columns needs only the rows above the block's end.
+        edges = np.linspace(0, width, 2 + width // _COLUMNS_IN_A_BLOCK).astype(int)
+        blocks = [(slice(low, high), self.whitener_[:high, low:high].copy()) for low, high in itertools.pairwise(edges)]
         for start in range(0, len(points), _ROWS_IN_CACHE):
             rows = slice(start, start + _ROWS_IN_CACHE)
-            np.subtract(self._raw(points[rows]), self.centre_, out=phi[rows], casting="same_kind")
-        # The whitener is triangular, which halves the work.
-        return linalg.blas.strmm(1.0, self.whitener_, phi.T, trans_a=1, overwrite_b=1).T
+            centred = (self._raw(points[rows]) - self.centre_).astype(np.float32)
+            for columns, block in blocks:
+                np.matmul(centred[:, : len(block)], block, out=phi[rows, columns])
+        return phi
 
     def dot(self, states: np.ndarray, coef: np.ndarray) -> np.ndarray:
         points, weights = self._embed(states), self.whitener_ @ coef
@@ -147,11 +153,11 @@ def _whitening_metric(centred: np.ndarray, spans: np.ndarray) -> np.ndarray:
 
 
 def _relevance(points: np.ndarray, returns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A map that segments the directions in which a rough regression of the returns is steep."""
-    segment = np.eye(points.shape[1])
+    """A map that stretchs the directions in which a rough regression of the returns is steep."""
+    stretch = np.eye(points.shape[1])
     targets = (returns - returns.mean()) / (returns.std() or 1.0)
     for _ in range(2):
-        x = points @ segment
+        x = points @ stretch
         landmarks = _spread_out(x, _METRIC_LANDMARKS, rng)
         raw = _distances(x, landmarks, x.shape[1])
         distances, design = raw[:, : len(landmarks)], raw - raw.mean(axis=0)
@@ -159,13 +165,13 @@ def _relevance(points: np.ndarray, returns: np.ndarray, rng: np.random.Generator
         ridge = 1e-3 * np.trace(gram) / len(gram) + 1e-12
         weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), design.T @ targets)
         pulls = weights[: len(landmarks)] / np.maximum(distances, 1e-3)
-        slopes = (pulls.sum(axis=1)[:, None] * x - pulls @ landmarks + weights[len(landmarks) :]) @ segment.T
+        slopes = (pulls.sum(axis=1)[:, None] * x - pulls @ landmarks + weights[len(landmarks) :]) @ stretch.T
         slopes /= np.sqrt(np.linalg.norm(slopes, axis=1, keepdims=True)) + 1e-12  # so that no cliff rules alone
         strengths, axes = np.linalg.eigh(slopes.T @ slopes)
         if not strengths[-1] > 0:
             break
-        segment = (axes * np.sqrt(np.abs(strengths) / strengths.mean() + _RELEVANCE_FLOOR))[:, ::-1]
-    return segment
+        stretch = (axes * np.sqrt(np.abs(strengths) / strengths.mean() + _RELEVANCE_FLOOR))[:, ::-1]
+    return stretch
 
 
 def _spread_out(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.distributions import Distribution
-from threadpoolctl import threadpool_limits
+
+from sb3_adatd._threads import one_thread
 
 # Threads gain nothing on so few parameters, and on a busy machine their waiting for each other costs tenfold.
 _SMALL_POLICY = 1_000_000
@@ -29,14 +30,16 @@ def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[ob
     ``torch.set_num_threads`` could not be undone: it also switches MKL's dynamic threading off for good.
     """
     torch.get_num_threads()  # torch settles on its number at first use, and must not settle on ours
-    return threadpool_limits(1) if is_small(policy) else contextlib.nullcontext()
+    return one_thread() if is_small(policy) else contextlib.nullcontext()
 
 
 def another_thread_trains() -> bool:
     """Then the global generators are not ours to seed or to put back: that thread would draw its numbers again."""
     ours = {thread.ident for thread in threading.enumerate() if thread.name.startswith("sb3-adatd")}
-    for thread, frame in sys._current_frames().items():
-        if thread != threading.get_ident() and thread not in ours:
+    frames = sys._current_frames()
+    del frames[threading.get_ident()]  # or this frame would hold itself, and with it all that its callers hold
+    for thread, frame in frames.items():
+        if thread not in ours:
             modules = [str(caller.f_globals.get("__name__")) for caller, _ in traceback.walk_stack(frame)]
             if any(module.startswith(_TRAINING_CODE) for module in modules):
                 return True

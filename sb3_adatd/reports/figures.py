@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
+from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -32,6 +34,12 @@ class _Figures(dict[str, Figure]):
         display(*self.values())
 
 
+def own_style() -> Any:
+    """A user's Matplotlib settings hold, but for TeX, which may not be installed and cannot set our labels."""
+    return matplotlib.rc_context({"text.usetex": False})
+
+
+@own_style()
 def draw_all(result: Result) -> dict[str, Figure]:
     """Those that the result has the numbers for, under the names in ``descriptions.FIGURES``."""
     figures = _Figures()
@@ -54,7 +62,8 @@ def as_pngs(result: Result) -> dict[str, bytes]:
 
 def _as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120)
+    with own_style():
+        figure.savefig(buffer, format="png", dpi=120, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 

@@ -21,7 +21,8 @@ _N_CHECKED = 16
 
 
 def predictor_of(agent: Agent, experience: Experience, fitted: Fitted) -> Predictor:
-    predictor = Predictor(encoder=fitted.encoder.on_cpu(), fitted=fitted.critic)
+    encoder = dataclasses.replace(fitted.encoder.on_cpu(), is_summary=False)  # the agent's critic needs whole states
+    predictor = Predictor(encoder=encoder, fitted=fitted.critic)
     if agent.policy_family is Family.NO_CRITIC:
         return dataclasses.replace(predictor, why_no_agent_critic=f"{agent.algo} has no critic")
     if doubt := audit.doubt_about_units(fitted.encoder.view):

@@ -20,6 +20,8 @@ from sb3_adatd.rollouts.traits import Traits
 #: What ``gym.Env.step`` returns.
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
 
+_DRAWING_MODES = ("rgb_array", "rgb_array_list")
+
 
 class Pool(ABC):
     """
@@ -63,7 +65,7 @@ class Pool(ABC):
 
     def render(self, slot: int) -> Any:
         """A picture of that environment, or ``None`` if it does not draw into arrays."""
-        return self.run(_render, [slot], [not self.is_users])[0]
+        return self.run(picture_of, [slot], [not self.is_users])[0]
 
 
 class LocalPool(Pool):
@@ -96,8 +98,13 @@ def _masks(env: gym.Env) -> np.ndarray:
     return env.get_wrapper_attr("action_masks")()
 
 
-def _render(env: gym.Env, may_set_mode: bool) -> Any:
+def picture_of(env: gym.Env, may_set_mode: bool) -> Any:
     base = env.unwrapped
-    if may_set_mode and base.render_mode != "rgb_array" and "rgb_array" in base.metadata.get("render_modes", ()):
+    if may_set_mode and base.render_mode not in _DRAWING_MODES and "rgb_array" in base.metadata.get("render_modes", ()):
         base.render_mode = "rgb_array"
-    return env.render() if env.render_mode == "rgb_array" else None
+    if env.render_mode not in _DRAWING_MODES:
+        return None
+    drawn = env.render()
+    if env.render_mode == "rgb_array":
+        return drawn
+    return drawn[-1] if drawn else None  # all the pictures since the last call

@@ -27,12 +27,18 @@ class TrainingStream:
     """The latest ``n_steps`` transitions of a model that is learning. Nothing here acts on its environment."""
 
     def __init__(
-        self, model: BaseAlgorithm, n_steps: int, info_keys: Sequence[str], after: dict[str, Any] | None = None
+        self,
+        model: BaseAlgorithm,
+        n_steps: int,
+        info_keys: Sequence[str],
+        has_critic: bool,
+        after: dict[str, Any] | None = None,
     ) -> None:
         """:param after: the local variables of the step just taken, if training is in the middle of a rollout"""
         if not hasattr(model, "collect_rollouts"):
             raise InputError(f"{type(model).__name__} shows no transitions to callbacks. Use source='rollouts'.")
         self._model = model
+        self._has_critic = has_critic
         self._env = cast(VecEnv, model.get_env())
         self._raw_space = peel(self._env)[0].observation_space
         self.traits = traits_of(self._env)
@@ -56,6 +62,8 @@ class TrainingStream:
 
     def _open_window(self) -> None:
         self.encoder = Encoder.of(uncompiled(self._model.policy), self._raw_space, self._recorder.view)
+        if not self._has_critic:
+            self.encoder = self.encoder.without_critic()
         self._blocks: collections.deque[Block] = collections.deque()
         self._n_in_blocks = 0
 

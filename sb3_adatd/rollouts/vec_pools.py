@@ -11,7 +11,7 @@ from sb3_adatd.agents.view import PLAIN, known_wrappers, peel
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.episodes import Reset
 from sb3_adatd.errors import InputError
-from sb3_adatd.rollouts.pools import Pool, Step
+from sb3_adatd.rollouts.pools import Pool, Step, picture_of
 from sb3_adatd.rollouts.traits import Traits
 
 _SWITCHES = ("training", "norm_obs", "norm_reward")
@@ -65,7 +65,11 @@ class LockstepPool(Pool):
         return [masks[slot] for slot in slots]
 
     def render(self, slot: int) -> Any:
-        return self._venv.get_images()[slot] if vars(self._venv).get("render_mode") == "rgb_array" else None
+        mode = vars(self._venv).get("render_mode")
+        if mode == "rgb_array_list":  # for which a VecEnv gives no images
+            pictures = on_members(self._venv, picture_of, [False] * self._venv.num_envs)
+            return pictures[slot] if pictures else None
+        return self._venv.get_images()[slot] if mode == "rgb_array" else None
 
     def _reset_all(self, arguments: Reset) -> None:
         if arguments.get("seed") is not None:

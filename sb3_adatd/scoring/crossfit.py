@@ -1,18 +1,20 @@
 """Fit a critic on each half of the episodes and apply it to the other, so that every episode is held out once."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from sb3_adatd._threads import one_thread
 from sb3_adatd.critics.blends import Blend, FastCritic
 from sb3_adatd.errors import InputError
 from sb3_adatd.transitions import Transitions, distinct_states, split_episodes
 
 N_FOLDS = 2
 _ENOUGH_FOR_HALVES = 200_000
+_SHARE_OF_WHOLE = 2 / 3
 
 
 @dataclass
@@ -22,6 +24,8 @@ class CrossFit:
     :param folds: the fold of each row
     :param values: V(s) of each row, by the critic that never saw its episode; ``next_values`` is its V(s')
     :param critics: for each fold, that critic
+    :param kept: the critic to keep: the mean of those, and perhaps of one that saw all the data. A rare event, such as
+        a fall, may lie in one half only, and the other half's critic then knows nothing of it
     """
 
     data: Transitions
@@ -31,6 +35,7 @@ class CrossFit:
     next_values: np.ndarray
     critics: list[Any]
     runtime_msbe: float
+    kept: Blend
 
     @property
     def is_held_out(self) -> bool:
@@ -38,49 +43,43 @@ class CrossFit:
         return len(self.data) >= N_FOLDS
 
 
-def final_critic(critic: Any, fit: CrossFit, refit: bool) -> Blend:
+def cross_fit(critic: Any, transitions: Transitions, groups: np.ndarray | None = None, refit: bool = False) -> CrossFit:
     """
-    The critic to keep: the mean of the halves' critics, and with ``refit`` of one more that saw all the data.
-
-    A rare event, such as a fall, may lie in one half only. The other half's critic then knows nothing of it.
+    :param groups: a label for each episode, which those share that must not be parted
+    :param refit: also fit one critic on all the data, for ``kept``
     """
-    members = [getattr(one, "blend_", one) for one in fit.critics]
-    halves = Blend(members, [1 / N_FOLDS] * N_FOLDS)
-    if not refit or len(fit.data) > _ENOUGH_FOR_HALVES:
-        return halves
-    with _one_thread():
-        if isinstance(critic, FastCritic):
-            whole = critic.with_shares(fit.data, np.mean([one.shares_ for one in fit.critics], axis=0))
-        else:
-            whole = copy.deepcopy(critic).fit(fit.data)
-    share = critic.share_of_whole if isinstance(critic, FastCritic) else 2 / 3
-    return Blend([whole, halves], [share, 1 - share])
-
-
-def _one_thread() -> Any:
-    """More threads gain little on matrices this small, and would make the last digits depend on the machine."""
-    return threadpool_limits(1, user_api="blas")
-
-
-def cross_fit(critic: Any, transitions: Transitions, groups: np.ndarray | None = None) -> CrossFit:
-    """:param groups: a label for each episode, which those share that must not be parted"""
     if critic.gamma == 1 and not transitions.terminated.any():
         raise InputError(
             "With gamma=1 the value is not finite, since no episode terminated. Pass finite_horizon=True if the time "
             "limit is the end of the task, or else a gamma below 1."
         )
     data, folds = split_episodes(transitions, N_FOLDS, groups)
+    refit = refit and len(data) <= _ENOUGH_FOR_HALVES
+    # More threads in BLAS gain little on matrices this small, and would make the last digits depend on the machine.
+    with one_thread("blas"), ThreadPoolExecutor(1, "sb3-adatd fit") as beside:
+        # Our own critics spend their time in compiled code, and draw from no global generator, as a user's may.
+        members = beside.submit(critic.fit_members, data) if refit and isinstance(critic, FastCritic) else None
+        fit = _fit_halves(critic, data, folds)
+        if members is not None:
+            whole = members.result()(np.mean([one.shares_ for one in fit.critics], axis=0))
+            fit.kept = Blend([whole, fit.kept], [critic.share_of_whole, 1 - critic.share_of_whole])
+        elif refit:
+            fit.kept = Blend([copy.deepcopy(critic).fit(data), fit.kept], [_SHARE_OF_WHOLE, 1 - _SHARE_OF_WHOLE])
+    return fit
+
+
+def _fit_halves(critic: Any, data: Transitions, folds: np.ndarray) -> CrossFit:
     values, next_values = np.zeros((2, len(data)))
-    critics, squares = [], 0.0
-    with _one_thread():
-        if len(data) < N_FOLDS:
-            only = copy.deepcopy(critic).fit(data)
-            return CrossFit(data, critic.gamma, folds, values, next_values, [only] * N_FOLDS, only.td_errors_[0] ** 2)
-        for fold in range(N_FOLDS):
+    if len(data) < N_FOLDS:
+        critics = [copy.deepcopy(critic).fit(data)] * N_FOLDS
+        runtime_msbe = critics[0].td_errors_[0] ** 2
+    else:
+        critics = [copy.deepcopy(critic).fit(data[folds != fold]) for fold in range(N_FOLDS)]
+        runtime_msbe = sum(float(one.td_errors_ @ one.td_errors_) for one in critics) / (len(data) * (N_FOLDS - 1))
+        for fold, fitted in enumerate(critics):
             held = folds == fold
-            critics.append(fitted := copy.deepcopy(critic).fit(data[~held]))
-            squares += float(fitted.td_errors_ @ fitted.td_errors_)
             states, following = distinct_states(data[held])
             predicted = fitted.predict(states)
             values[held], next_values[held] = predicted[: len(following)], predicted[following]
-    return CrossFit(data, critic.gamma, folds, values, next_values, critics, squares / (len(data) * (N_FOLDS - 1)))
+    mean = Blend([getattr(one, "blend_", one) for one in critics], [1 / N_FOLDS] * N_FOLDS)
+    return CrossFit(data, critic.gamma, folds, values, next_values, critics, runtime_msbe, kept=mean)

@@ -1,4 +1,4 @@
-"""The step that fits a critic and scores it, and the agent's own. If it fails, the rewards stand."""
+"""Fit a critic, and score it and the agent's own. If it fails, the rewards stand."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from sb3_adatd.errors import InputError
 from sb3_adatd.experience import Experience
 from sb3_adatd.findings import caution, note
 from sb3_adatd.scoring.critic_scores import CRITIC_KEYS, score_critics
-from sb3_adatd.scoring.crossfit import cross_fit, final_critic
+from sb3_adatd.scoring.crossfit import cross_fit
 from sb3_adatd.scoring.scores import Scores
 from sb3_adatd.scoring.time_limits import with_finite_horizon
 from sb3_adatd.settings import Settings
@@ -92,8 +92,8 @@ def _fit_and_score(
         encoder = encoder.with_own_critic(agent.policy, data.obs)
         critic.has_own_value = encoder.own_critic is not None
         critic.is_table = data.obs.dtype.kind in "biu"
-    fit = cross_fit(critic, _extended(data, encoder), None if groups is None else groups[experience.segment_numbers])
-    kept = final_critic(critic, fit, settings.refit)
+    groups_of_segments = None if groups is None else groups[experience.segment_numbers]
+    fit = cross_fit(critic, _extended(data, encoder), groups_of_segments, settings.refit)
     fit.data = dataclasses.replace(fit.data, obs=data.obs, next_obs=data.next_obs)
     if experience.extra_starts is not None:
         experience = dataclasses.replace(experience, extra_starts=encoder.extend(experience.extra_starts))
@@ -101,7 +101,7 @@ def _fit_and_score(
     if isinstance(settings.critic, Critic) and settings.critic.gamma not in (gamma, _DEFAULT_GAMMA_OF_A_CRITIC):
         message = f"The critic's own γ = {settings.critic.gamma:g} was set aside."
         scores.findings.append(note("gamma-set-aside", message, "Pass gamma= to change γ."))
-    return Fitted(scores=scores, encoder=encoder, critic=kept, returns=returns, scored=scored)
+    return Fitted(scores=scores, encoder=encoder, critic=fit.kept, returns=returns, scored=scored)
 
 
 def _extended(data: Transitions, encoder: Encoder) -> Transitions:

@@ -4,12 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sb3_adatd import TileCoder
 from sb3_adatd.features.distances import DistanceBasis
 from sb3_adatd.features.pipelines import ready_features
-from sb3_adatd.features.trees import TreeLeaves
+from sb3_adatd.features.trees import TreeLeaves, tree_predictions
 
 tables = arrays(float, st.tuples(st.integers(1, 20), st.integers(1, 12)), elements=st.floats(-1e6, 1e6))
 
@@ -76,3 +77,14 @@ def test_tree_leaves_are_tiles_that_follow_a_cliff():
     means = phi.T @ y / (phi.T @ np.ones(len(y))) / 8**0.5
     np.testing.assert_allclose(trees.dot(probes, means), trees.transform(probes) @ means)
     assert np.abs(trees.dot(probes, means) - (probes[:, 1] > 0.4)).mean() < 0.03
+
+
+def test_the_trees_regress_as_well_as_scikit_learns_and_keep_to_their_leaf_size():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(2, 2000, 4))
+    y, truth = (np.sin(2 * one[:, 0]) + (one[:, 1] > 0) for one in (x, new))
+    y = y + rng.normal(0, 0.3, len(y))
+    ours = tree_predictions(x, y, new, n_trees=30, leaf_size=5, seed=0)
+    theirs = ExtraTreesRegressor(30, min_samples_leaf=5, random_state=0).fit(x, y).predict(new)
+    assert np.std(ours - truth) == pytest.approx(np.std(theirs - truth), rel=0.15)
+    assert (TreeLeaves(3, leaf_size=5).fit(x, y).transform(x) > 0).sum(axis=0).min() == 5
