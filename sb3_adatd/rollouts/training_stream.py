@@ -30,8 +30,8 @@ class TrainingStream:
         self,
         model: BaseAlgorithm,
         n_steps: int,
-        info_keys: Sequence[str],
-        has_critic: bool,
+        info_keys: Sequence[str] = (),
+        has_critic: bool = True,
         after: dict[str, Any] | None = None,
     ) -> None:
         """:param after: the local variables of the step just taken, if training is in the middle of a rollout"""
