@@ -3,21 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist worksteal
-QUICK := $(addprefix tests/,isolation/test_copies.py diagnosis features reports scoring critics/test_rules.py rollouts/test_episodes.py \
-	results/test_scenarios.py callback/test_schedule.py callback/test_training_scripts.py test_transitions.py)
 LOWEST ?= .venv-lowest
 SIMULATORS ?= .venv-simulators
 
-.PHONY: demo test test-quick test-simulators test-lowest lint format reference wheel
+.PHONY: demo test test-all test-slow test-simulators test-lowest lint format reference wheel
 
 demo: $(VENV)/.runtime
 	$(BIN)/sb3-adatd demo
 
 test: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/.dev
 	$(BIN)/$(PYTEST)
 
-test-quick: $(VENV)/.dev
-	$(BIN)/$(PYTEST) $(QUICK)
+test-slow: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m slow
 
 test-simulators: $(SIMULATORS)/.installed
 	$(SIMULATORS)/bin/python scripts/check_simulators.py

@@ -22,10 +22,11 @@ def text(page):
 
 
 EXAMPLES = {page.name: re.findall(r"```python\n(.*?)```", text(page), re.DOTALL) for page in PAGES}
+LONGER_PAGES = [page for page, blocks in EXAMPLES.items() if blocks and page != "README.md"]
 
 
 @pytest.mark.filterwarnings("ignore::sb3_adatd.ProblemWarning")  # the agents hardly train
-@pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.parametrize("page", ["README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in LONGER_PAGES)])
 def test_the_examples_run(page):
     names = {}
     for block in EXAMPLES[page]:

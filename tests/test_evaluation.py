@@ -88,6 +88,7 @@ def test_the_metrics_match_a_closed_form(critic):
 @pytest.mark.parametrize(
     "critic", [{"kind": "tile", "n_passes": 2}, LinearCritic(rule=TD(1e-9), n_passes=1)], ids=["good", "useless"]
 )
+@pytest.mark.slow
 def test_intervals_cover_the_exact_value_through_a_time_limit(critic):
     mdp, model = RandomMDP(6, episode_length=20), PPO("MlpPolicy", RandomMDP(6), gamma=0.9, seed=0)
     policy = model.policy.get_distribution(torch.arange(6)).distribution.probs.detach().numpy()

@@ -7,13 +7,24 @@ from typing import NamedTuple
 
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.findings import Finding, note
+from sb3_adatd.scoring.intervals import MIN_EPISODES
 
 _N_POINTS = 10
-#: However long the run is to be, the first point comes after so many timesteps, and the gaps then grow with it.
-_FIRST_GAP = 20_000
+#: However long the run is to be, the gaps begin at so many timesteps, and then grow with it.
+_EARLY_GAP = 20_000
 _GROWTH = 0.25
 _WIDEST_GAP = 250_000
-_FEWEST_STEPS = 2000
+#: A long run gets a first point this early, so that a mistake in its task is told soon.
+_FIRST_POINT_OF_A_LONG_RUN = 8000
+
+#: An evaluation along the way takes this share of the timesteps since the last one, or what an interval needs.
+_SHARE_OF_THE_GAP = 0.1
+_USUAL_FEWEST_STEPS = 1000
+#: Episodes grow longer as many agents learn, so there is room for a few more than an interval needs.
+_EPISODES_TO_PLAN_FOR = 1.3 * MIN_EPISODES
+#: Where time is short it takes as few as these, or one episode.
+_FEWEST_STEPS = 200
+_FEWEST_STEPS_OF_A_FINAL = 2000
 _FEWEST_STEPS_OF_A_LATER_FINAL = 1000
 
 # The first final evaluation is shortened only to save more than this, so that a short run's does not hang on the clock.
@@ -33,6 +44,7 @@ class Span:
     :param n_steps: the steps of a whole evaluation
     :param may_shorten: whether one may take fewer
     :param time_limit: the environment's, if it is known
+    :param picks_best_model: each evaluation may decide which model is kept, and so deserves all the steps that fit
     """
 
     start: int
@@ -40,6 +52,7 @@ class Span:
     n_steps: int
     may_shorten: bool
     time_limit: int | None = None
+    picks_best_model: bool = False
 
 
 class Outlook(NamedTuple):
@@ -63,6 +76,8 @@ class Schedule:
         self._span = span
         self._timing = timing
         self._pass(span.start)
+        if self._gap() >= _EARLY_GAP and not timing.timesteps:
+            self.next_point = span.start + _FIRST_POINT_OF_A_LONG_RUN
 
     def is_due(self, timesteps: int) -> bool:
         """Whether to evaluate now. If so, it moves on to the next point."""
@@ -77,11 +92,14 @@ class Schedule:
         if self._span.total - self.next_point < self.narrowest_gap:  # the final evaluation is near
             self.next_point = math.inf
 
-    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+    def steps_for(
+        self, timesteps: int, is_final: bool, time_a_step: Callable[[], float], episode_length: float = 0.0
+    ) -> int:
         """
         Each short call of ``learn`` in a loop ends with an evaluation, of no more steps than it trained for.
 
         :param time_a_step: measures the seconds that a step of the rollouts takes
+        :param episode_length: how long episodes have been lately, or 0 if that is not known
         """
         if not (is_final and self._timing.n_finals):
             return self._span.n_steps
@@ -93,7 +111,7 @@ class Schedule:
     def _gap(self) -> int:
         span, before = self._span, self._timing.timesteps
         even = (before + span.total - span.start) // _N_POINTS
-        growing = max(_FIRST_GAP, int(_GROWTH * (before + self._passed - span.start)))
+        growing = max(_EARLY_GAP, int(_GROWTH * (before + self._passed - span.start)))
         return max(self.narrowest_gap, min(even, growing, _WIDEST_GAP))
 
     def _within_bounds(self, n_steps: float, fewest: int) -> int:
@@ -105,7 +123,7 @@ class Schedule:
 
 class WithinShare(Schedule):
     """
-    It keeps to a share of the time by making evaluations shorter, and when they are as short as can be, fewer.
+    It keeps to a share of the time by making evaluations shorter. Only if single episodes cost too much are they fewer.
 
     :param share: of the time of training
     """
@@ -117,12 +135,13 @@ class WithinShare(Schedule):
         self._share = share
         self._evaluated = span.start
         self._has_saved = False
+        self._episode_length = 0.0
 
     def is_due(self, timesteps: int) -> bool:
         if not super().is_due(timesteps):
             return False
         if (seconds_per_step := self._timing.seconds_per_step) is not None:
-            shortest = seconds_per_step * self._within_bounds(0, _FEWEST_STEPS)
+            shortest = seconds_per_step * self._fewest_steps()
             affordable = math.floor(self._seconds_for_points(timesteps) / max(shortest, 1e-9))
             even_gap = (self._horizon(timesteps) - self._evaluated) / (max(affordable, 0) + 1)
             if affordable < 1 or timesteps - self._evaluated + self._gap() / 2 < even_gap:
@@ -131,30 +150,52 @@ class WithinShare(Schedule):
         self._evaluated = timesteps
         return True
 
-    def steps_for(self, timesteps: int, is_final: bool, time_a_step: Callable[[], float]) -> int:
+    def steps_for(
+        self, timesteps: int, is_final: bool, time_a_step: Callable[[], float], episode_length: float = 0.0
+    ) -> int:
         span, timing = self._span, self._timing
         if not span.may_shorten or not self._trained(timesteps):
             return span.n_steps
-        fewest = _FEWEST_STEPS
-        if not is_final:
+        self._episode_length = episode_length
+        if is_final:
+            wanted = span.n_steps
+            seconds, fewest = self._seconds_for_the_final(timesteps)
+        else:
+            wanted, fewest = self._steps_along_the_way(), self._fewest_steps()
             n_points = max((self._horizon(timesteps) - timesteps) // self._gap(), 1)
             seconds = self._seconds_for_points(timesteps) / n_points
-        elif timing.n_finals:
-            seconds = self._allowed(timesteps, timesteps) - timing.spent
-            fewest = _FEWEST_STEPS_OF_A_LATER_FINAL
-        else:
-            left = self._allowed(timesteps, timesteps) - timing.spent - _SECONDS_FOR_FIGURES
-            seconds = max(left / _FINAL_ON_TOP, _SECONDS_WORTH_SAVING)
 
         seconds_per_step = timing.seconds_per_step
         if seconds_per_step is None:
             seconds_per_step = timing.training_seconds / self._trained(timesteps)  # we are no slower than training
-            if is_final and span.n_steps * seconds_per_step > seconds:
+            if is_final and wanted * seconds_per_step > seconds:
                 with timing.charged():
                     seconds_per_step = _FIT_ON_TOP * time_a_step()
-        n_steps = self._within_bounds(seconds / max(seconds_per_step, 1e-9), fewest)
-        self._has_saved |= n_steps < span.n_steps and timing.seconds_per_step is not None
+        n_steps = int(min(max(seconds / max(seconds_per_step, 1e-9), fewest), wanted))
+        self._has_saved |= n_steps < wanted and timing.seconds_per_step is not None
         return n_steps
+
+    def _steps_along_the_way(self) -> int:
+        span = self._span
+        if span.picks_best_model:
+            return span.n_steps
+        for_an_interval = min(
+            _EPISODES_TO_PLAN_FOR * self._episode_length, MIN_EPISODES * (span.time_limit or math.inf)
+        )
+        return int(min(max(_SHARE_OF_THE_GAP * self._gap(), for_an_interval, _USUAL_FEWEST_STEPS), span.n_steps))
+
+    def _fewest_steps(self) -> int:
+        span = self._span
+        one_episode = self._episode_length or span.time_limit or 0
+        return int(min(max(_FEWEST_STEPS, one_episode), span.n_steps)) if span.may_shorten else span.n_steps
+
+    def _seconds_for_the_final(self, timesteps: int) -> tuple[float, int]:
+        """Also return the steps that it takes however little time is left."""
+        left = self._allowed(timesteps, timesteps) - self._timing.spent
+        if self._timing.n_finals:
+            return left, self._within_bounds(0, _FEWEST_STEPS_OF_A_LATER_FINAL)
+        seconds = max((left - _SECONDS_FOR_FIGURES) / _FINAL_ON_TOP, _SECONDS_WORTH_SAVING)
+        return seconds, self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL)
 
     def findings(self) -> list[Finding]:
         if not self._has_saved:
@@ -180,7 +221,9 @@ class WithinShare(Schedule):
         allowed = self._allowed(timesteps, horizon)
         for_the_final = 0.0
         if horizon == self._span.total:
-            whole = _FINAL_ON_TOP * self._span.n_steps * (timing.seconds_per_step or 0.0)
-            for_the_final = min(whole + _SECONDS_FOR_FIGURES, allowed / 3)
+            per_step = timing.seconds_per_step or 0.0
+            whole = _FINAL_ON_TOP * self._span.n_steps * per_step
+            shortest = self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL) * per_step
+            for_the_final = max(min(whole + _SECONDS_FOR_FIGURES, allowed / 3), shortest)
         at_least = min(allowed / 2, _SECONDS_FOR_A_FIRST_CURVE) - timing.spent_evaluating
         return max(allowed - timing.spent - for_the_final, at_least, 0.0)

@@ -79,6 +79,15 @@ class Timed(CallbackList):
     def _init_callback(self) -> None:
         self._timed(super()._init_callback)
 
+    def _on_training_start(self) -> None:
+        self._timed(super()._on_training_start)
+
+    def _on_rollout_start(self) -> None:
+        self._timed(super()._on_rollout_start)
+
+    def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        self._timed(functools.partial(super().update_child_locals, locals_))
+
     def _on_step(self) -> bool:
         return self._timed(super()._on_step)
 

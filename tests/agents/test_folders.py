@@ -171,6 +171,7 @@ def test_none_of_several_statistics_is_picked(normalised, names):
     ("env", "flags", "status"),
     [("CartPoleNoVel-v1", ["--import", "json"], 0), ("PandaReach-v3", ["--import", "json"], 2)],
 )
+@pytest.mark.slow
 def test_no_module_that_lies_in_a_run_folder_is_imported(ppo_file, env, flags, status):
     run = zoo_run(ppo_file, "", env)
     for name in ("custom_envs", "panda_gym", "yaml"):

@@ -120,6 +120,7 @@ def test_a_vector_reward_is_counted_above_the_wrapper_that_makes_one_number_of_i
 
 
 @pytest.mark.parametrize("zoo_is_first", [True, False])
+@pytest.mark.slow
 def test_importing_rl_zoo_hides_no_time_limit(zoo_is_first):
     """RL Zoo rebinds Gymnasium's ``TimeLimit``, so one environment here has the class from before, and one after."""
     PPO("MlpPolicy", "MountainCar-v0").save("model")

@@ -35,6 +35,7 @@ def arguments(algo, env, config):
     ]
 
 
+@pytest.mark.slow
 def test_the_documented_command_logs_and_keeps_a_best_model_and_its_folder_gives_the_same_value():
     config = yaml.safe_load((CONFIGS / "ppo.yml").read_text())
     config["Acrobot-v1"]["callback"][0]["sb3_adatd.PolicyEvaluator"]["n_steps"] = 10_000  # whatever the clock says
@@ -51,6 +52,7 @@ def test_the_documented_command_logs_and_keeps_a_best_model_and_its_folder_gives
 
 
 @pytest.mark.parametrize(("algo", "env"), RUNS)
+@pytest.mark.slow
 def test_each_configuration_trains_with_the_callback(algo, env, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train", *arguments(algo, env, CONFIGS / f"{algo}.yml"), "--verbose", "0"])
     train()

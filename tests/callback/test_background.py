@@ -94,6 +94,7 @@ CTRL_C = pytest.param("ctrl-c", marks=pytest.mark.skipif(os.name == "nt", reason
 
 
 @pytest.mark.parametrize("ending", ["error", CTRL_C, "killed"])
+@pytest.mark.slow
 def test_however_a_script_with_no_guard_ends_no_process_stays_and_no_result_is_lost(ending):
     Path("train.py").write_text(SCRIPT)
     script = subprocess.Popen(

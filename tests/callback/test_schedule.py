@@ -8,7 +8,8 @@ from sb3_adatd.callback.timing import Timing
 
 
 class Run:
-    def __init__(self, seconds_per_step, share=0.1, may_shorten=True, seconds_to_start=0.0):
+    def __init__(self, seconds_per_step, share=0.1, may_shorten=True, seconds_to_start=0.0, length=100, **span):
+        self.length, self.span = length, span
         self.seconds_per_step, self.share, self.may_shorten = seconds_per_step, share, may_shorten
         self.now, self.timesteps, self.points = 0.0, 0, {}
         self.timing = Timing(lambda: self.now)
@@ -21,7 +22,7 @@ class Run:
 
     def learn(self, more, stop_at=None):
         start = self.timesteps
-        span = Span(start=start, total=start + more, n_steps=10_000, may_shorten=self.may_shorten)
+        span = Span(start=start, total=start + more, n_steps=10_000, may_shorten=self.may_shorten, **self.span)
         schedule = WithinShare(span, self.timing, self.share) if self.share else Schedule(span, self.timing)
         end = stop_at or span.total
         while self.timesteps < end:
@@ -29,7 +30,9 @@ class Run:
             self.now += 1
             self.timing.tick()
             if self.timesteps == end or schedule.is_due(self.timesteps):
-                n_steps = schedule.steps_for(self.timesteps, self.timesteps == end, lambda: self.seconds_per_step)
+                n_steps = schedule.steps_for(
+                    self.timesteps, self.timesteps == end, lambda: self.seconds_per_step, self.length
+                )
                 self.points[self.timesteps] = n_steps
                 with self.timing.charged(n_steps):
                     self.now += n_steps * self.seconds_per_step
@@ -42,21 +45,35 @@ class Run:
 def test_it_keeps_to_its_share_with_an_early_and_a_final_point_and_says_so(seconds_per_step):
     run = Run(seconds_per_step).learn(200_000)
     assert run.overhead <= 0.1
-    assert (min(run.points), max(run.points)) == (20_000, 200_000)
-    assert len(run.findings) == (seconds_per_step > 2e-4)
-    assert run.findings or list(run.points.values())[1:] == [10_000] * 9
+    assert (min(run.points), max(run.points)) == (8000, 200_000)
+    assert len(run.points) >= (10 if seconds_per_step <= 1e-3 else 5)
+    assert len(run.findings) == (seconds_per_step > 5e-4)
+    assert run.findings or list(run.points.values())[1:] == [2000] * 9 + [10_000]
     assert not run.findings or run.overhead > 0.06
 
 
+def test_a_simulator_that_is_as_slow_as_training_gets_all_its_points():
+    run = Run(1e-3).learn(80_000)
+    assert list(run.points) == list(range(8000, 80_001, 8000))
+    assert run.overhead <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "n_steps"), [({"length": 500, "time_limit": 500}, 5000), ({"picks_best_model": True}, 10_000)]
+)
+def test_points_are_larger_where_an_interval_or_the_best_model_needs_it(options, n_steps):
+    assert Run(1e-5, **options).learn(100_000).points[50_000] == n_steps
+
+
 def test_steps_that_the_user_chose_are_kept_and_no_share_ignores_the_clock():
-    assert Run(4e-3, may_shorten=False).learn(200_000).points == {20_000: 10_000, 200_000: 10_000}
-    assert Run(4e-3, share=None).learn(200_000).points == dict.fromkeys(range(20_000, 200_001, 20_000), 10_000)
+    assert Run(4e-3, may_shorten=False).learn(200_000).points == {8000: 10_000, 200_000: 10_000}
+    assert Run(4e-3, share=None).learn(150_000).points == dict.fromkeys(range(15_000, 150_001, 15_000), 10_000)
 
 
 @pytest.mark.parametrize("share", [0.1, None])
 def test_a_total_that_will_never_be_reached_gets_early_points_and_bounded_gaps(share):
     run = Run(2e-4, share).learn(10**10, stop_at=3_000_000)
-    assert min(run.points) == 20_000
+    assert min(run.points) == 8000
     assert np.diff(list(run.points)).max() <= 250_000
     assert run.overhead <= 0.1
 

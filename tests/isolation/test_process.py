@@ -30,6 +30,7 @@ def test_one_process_is_started_and_used_again():
     assert pid_of_a_copy() == pid_of_a_copy() != os.getpid()
 
 
+@pytest.mark.slow
 def test_a_daemon_can_have_one():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.apply(pid_of_a_copy) not in (os.getpid(), pool.apply(os.getpid))
@@ -93,6 +94,7 @@ for BONUS, options in ((1, {}), (2, {"env": make, "subprocesses": True})):
 """
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_not_run_again():
     Path("script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)

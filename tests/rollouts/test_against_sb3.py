@@ -37,7 +37,7 @@ STACKS = [
     lambda venv: VecFrameStack(VecNormalize(VecNormalize(venv, norm_reward=False), norm_reward=False), 2),
 ]
 WAYS = ["left out", "callback", "itself", "another", "bare", "function", "workers", "opaque"]
-N_BATCHES, N_EACH = 4, 20
+N_BATCHES, N_EACH = 8, 10
 
 
 def seeded(venv):
@@ -84,7 +84,7 @@ def run(rng):
 
 
 @pytest.mark.filterwarnings("ignore::sb3_adatd.ProblemWarning")
-@pytest.mark.parametrize("batch", range(N_BATCHES))
+@pytest.mark.parametrize("batch", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, N_BATCHES))])
 def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
     refusals = []
     for number in range(batch * N_EACH, (batch + 1) * N_EACH):
@@ -95,4 +95,4 @@ def test_we_agree_with_evaluate_policy_or_refuse_with_the_cure(batch):
             refusals.append(str(error))
     print(f"{len(refusals)} of {N_EACH} refused")
     assert all("cannot be copied" in message and "evaluate(model, env)" in message for message in refusals), refusals
-    assert len(refusals) <= 2
+    assert len(refusals) <= 1

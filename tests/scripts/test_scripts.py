@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from stable_baselines3 import PPO
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
@@ -14,6 +15,7 @@ def run(script, *args):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_draws_every_experiment():
     run("reproduce_paper.py", "--quick", "--output", "out")
     rows = list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
@@ -25,6 +27,7 @@ def test_the_quick_reproduction_draws_every_experiment():
     assert {row["method"] for row in sweep if row["runs_diverged"] != "0"} == {"TD", "ALRR"}
 
 
+@pytest.mark.slow
 def test_the_accuracy_benchmark_builds_its_own_true_values():
     Path("agents/ppo/CartPole-v1_1").mkdir(parents=True)
     PPO("MlpPolicy", "CartPole-v1", gamma=0.9, seed=0).save("agents/ppo/CartPole-v1_1/CartPole-v1")
@@ -47,6 +50,7 @@ def test_the_accuracy_benchmark_builds_its_own_true_values():
     assert rmse < 0.3 * spread
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_findings_counts_a_planted_mistake():
     out = run("benchmark_findings.py", "--only", "room, limit terminates", "--seeds", "1", "--n-steps", "2000")
     assert "| `limit-as-terminated` | 1 of 1 |" in out
