@@ -65,7 +65,7 @@ def test_each_algorithm_gives_the_same_numbers_live_and_from_its_file(name):
     model = algo(policy, env(), seed=0, **copy.deepcopy(options)).learn(64, [live] if name == "ARS" else [live, heard])
     model.save("model")
     agent = load_agent("model", env)
-    saved = evaluate(agent, n_steps=200, seed=0, independent=True)
+    saved = evaluate(agent, n_steps=200, seed=0, independent=True, baselines=True)
 
     assert (agent.algo, saved.deterministic) == (name.split()[0], deterministic)
     assert saved.metrics | {"seconds": 0} == live.last_evaluation.metrics | {"seconds": 0}
