@@ -1,6 +1,7 @@
 """Write docs/reference.md from the docstrings, which griffe reads, and from the command's parser."""
 
 import argparse
+import importlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ _FIRST = (
 )
 #: A user never builds these, so their arguments are listed as attributes.
 _RETURNED = ("Evaluation", "Finding", "Episode", "Trajectory", "Comparison", "LoadedAgent")
+_MAIN_ARGUMENTS = {"PolicyEvaluator": ("eval_env", "eval_freq", "best_model_save_path", "log_path", "critic")}
 _TASK_SETTINGS = {
     "env": "the environment's id, or its class",
     "env_details": "its arguments, wrappers and time limit",
@@ -86,23 +88,39 @@ def _signature(thing: Any, with_defaults: bool = True) -> str:
     for one in _parameters(thing):
         if one.kind is griffe.ParameterKind.keyword_only and "*" not in parts:
             parts.append("*")
-        parts.append(one.name + f"={one.default}" * (one.default is not None and with_defaults))
+        parts.append(f"{one.name}={_default(thing, one)}" if one.default is not None and with_defaults else one.name)
     return f"{thing.name}({', '.join(parts)})"
+
+
+def _default(thing: Any, parameter: Any) -> str:
+    """As it is written, but for the name of a constant, which gives way to its value."""
+    default = parameter.default
+    if isinstance(default, griffe.ExprName):
+        module, _, name = thing.resolve(default.name).rpartition(".")
+        return repr(getattr(importlib.import_module(module), name))
+    return str(default)
 
 
 def _arguments(thing: Any) -> str:
     meanings = _listed(thing, "parameters")
-    rows = [
-        (one.name, ("required" if one.default is None else f"`{one.default}`"), meanings[one.name])
+    rows = {
+        one.name: (one.name, "required" if one.default is None else f"`{_default(thing, one)}`", meanings[one.name])
         for one in (_parameters(thing) if meanings else ())
-    ]
-    return _table(("Argument", "Default", "Meaning"), rows)
+    }
+    header = "Argument", "Default", "Meaning"
+    if thing.name not in _MAIN_ARGUMENTS:
+        return _table(header, rows.values())
+    main = _table(header, [rows.pop(name) for name in _MAIN_ARGUMENTS[thing.name]])
+    return f"Most people need no more than these:\n\n{main}\n\nThe others:\n\n{_table(header, rows.values())}"
 
 
 def _public(thing: Any) -> Iterator[str]:
     is_returned = thing.name in _RETURNED
     yield f"### {thing.name}"
-    if not is_returned and _listed(thing, "parameters"):
+    if thing.name in _MAIN_ARGUMENTS:
+        first, *by_keyword = _MAIN_ARGUMENTS[thing.name]
+        yield f"`{thing.name}({first}, *, {', '.join(by_keyword)}, ...)`"
+    elif not is_returned and _listed(thing, "parameters"):
         yield f"`{_signature(thing, with_defaults=False)}`"
     yield _text(thing)
     attributes = _listed(thing, "parameters") if is_returned else {}
