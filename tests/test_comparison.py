@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -362,6 +363,12 @@ def test_a_validation_set_and_a_test_set_are_not_compared_in_silence(kind, form)
     )
     assert "may not be the same" in str(compare([validation, test]))
     assert "may not be the same" not in str(compare([validation, again]))
+
+
+def test_a_users_tex_setting_loses_no_figure():
+    with matplotlib.rc_context({"text.usetex": True}):
+        compare({"a_b": scored(LUCK), "50%": scored(NOISE)}).save_report("report.html")
+    assert Path("report.html").read_text(encoding="utf-8").split("Each evaluation")[0].count("<img") == 2
 
 
 def test_an_argument_may_be_written_as_the_command_reads_it():

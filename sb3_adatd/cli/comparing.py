@@ -73,5 +73,7 @@ def _check_image_name(path: Path) -> None:
 
 
 def _save_image(figure: "Figure", path: Path) -> None:
-    with atomic_write(path) as file:
+    from sb3_adatd.reports.figures import own_style
+
+    with atomic_write(path) as file, own_style():
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

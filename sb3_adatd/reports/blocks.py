@@ -109,8 +109,11 @@ class Picture:
 
     @classmethod
     def of(cls, figure: Figure, description: str, caption: str = "") -> Picture:
+        from sb3_adatd.reports.figures import own_style
+
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=120)
+        with own_style():
+            figure.savefig(buffer, format="png", dpi=120)
         return cls(buffer.getvalue(), description, caption)
 
     def as_html(self) -> str:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from sb3_adatd.reports.figures import ShownFigure
+from sb3_adatd.reports.figures import ShownFigure, own_style
 from sb3_adatd.reports.ranking_figures import in_two_lines
 from sb3_adatd.reports.ranking_tables import label_of
 from sb3_adatd.scoring.curves import MeanCurve
@@ -22,6 +22,7 @@ _DASHES = ("-", "--", ":", "-.")
 _FEW_POINTS = 15
 
 
+@own_style()
 def draw_curves(curves: Mapping[str, MeanCurve], key: str, title: str) -> Figure:
     """A strip beneath the curves counts the runs, where some began late or stopped early."""
     counts_change = any((curve.n_runs < len(curve.runs)).any() for curve in curves.values())

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from sb3_adatd.reports.figures import ShownFigure
+from sb3_adatd.reports.figures import ShownFigure, own_style
 from sb3_adatd.reports.ranking_tables import FEW_EPISODES, about_few_episodes, label_of, title_of
 from sb3_adatd.reports.terminal import plain
 from sb3_adatd.results.ranking import Ranking, scores
@@ -21,6 +21,7 @@ _MOST_AGENTS_DRAWN = 12
 _MOST_DOTS = 2000
 
 
+@own_style()
 def draw_comparison(outcome: Ranking | Scenarios) -> Figure:
     if isinstance(outcome, Ranking):
         figure = _draw_ranking(outcome)
@@ -32,6 +33,7 @@ def draw_comparison(outcome: Ranking | Scenarios) -> Figure:
     return figure
 
 
+@own_style()
 def draw_differences(ranking: Ranking) -> Figure:
     """For the agents that were paired with the best, a dot for each episode's difference, and the mean's interval."""
     rows = [row for row in ranking.rows if row["name"] in ranking.differences][:_MOST_AGENTS_DRAWN]
