@@ -219,14 +219,14 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
         env=env,
         view=View() if env is None else peel(env)[1],
         is_live=True,
-        training_rewards=_training_rewards(model),
+        training_rewards=training_rewards_of(model),
         is_learning=is_learning,
         predict=model.predict if own_predict else None,
         needs_statistics=not is_learning and shows_normalisation(vars(model), policy.observation_space, off_policy),
     )
 
 
-def _training_rewards(model: BaseAlgorithm) -> np.ndarray | None:
+def training_rewards_of(model: BaseAlgorithm) -> np.ndarray | None:
     try:
         return (
             np.array([float(episode["r"]) for episode in model.ep_info_buffer or ()]) if model.ep_info_buffer else None

@@ -101,9 +101,11 @@ class Progress:
     :param curve: its earlier evaluations
     :param baselines: those that an earlier evaluation played
     :param last_timestep: that at which training is to end; ``None`` if ``learn`` may well be called again
+    :param known_problems: the codes of those that have been told, and have not cleared up
     """
 
     log: TrainingLog | None = None
     curve: list[RewardPoint] = field(default_factory=list)
     baselines: Baselines | None = None
     last_timestep: int | None = None
+    known_problems: tuple[str, ...] = ()

@@ -86,7 +86,7 @@ class PolicyEvaluator(EventCallback):
     :param warn: ``EvalCallback``'s argument, which has no effect, since no ``Monitor`` is needed
     :param independent: your word that an episode depends on its seed alone, as in ``evaluate``
     :param finite_horizon: a time limit is the end of the task, so nothing follows it
-    :param diagnose: look for common mistakes in the final evaluation, and tell each problem once
+    :param diagnose: look for common mistakes as training goes, and warn of each problem once, as soon as it is sure
     :param resets: one dict of ``reset``'s arguments for each episode of an evaluation
     :param episode_metrics: functions of a ``Trajectory`` by name, whose means are logged as ``adatd/episode/<name>``
     :param video: film an episode of each evaluation, for TensorBoard's Images tab
@@ -258,7 +258,12 @@ class PolicyEvaluator(EventCallback):
         is_stopping, self._is_stopping = self._is_stopping, False
         return not is_stopping
 
+    def _on_rollout_start(self) -> None:
+        if self._is_running:
+            self._problems.read_training_log()
+
     def _on_training_end(self) -> None:
+        self._on_rollout_start()  # the last update has no rollout after it
         self._finish(is_interrupted=False)
 
     # When to evaluate
@@ -281,6 +286,8 @@ class PolicyEvaluator(EventCallback):
             self._schedule = Schedule(span, self._timing)
         else:
             self._schedule = WithinShare(span, self._timing, self.max_overhead)
+        goes_on = self.locals.get("reset_num_timesteps") is False  # as scripts have it that call learn in a loop
+        self._problems.begin_learn(model, None if goes_on else self._last_timestep)
         self._outputs.begin(model, self.log_path, self.prefix)
         self._is_running, self._is_stopping = True, False
 
@@ -288,6 +295,10 @@ class PolicyEvaluator(EventCallback):
         """True if evaluations happen at fixed timesteps, whatever the clock says."""
         has_relatives = self.parent is not None or bool(self._children())
         return self.eval_freq is not None or self.max_overhead is None or has_relatives
+
+    def _is_one_of_many_calls(self) -> bool:
+        """Where a script calls ``learn`` in a loop, the end of a call is in the middle of the run."""
+        return self._timing.n_finals > 0 and self.num_timesteps - self._start < self.num_timesteps / 3
 
     def _is_due(self) -> bool:
         if self.eval_freq is not None:
@@ -335,8 +346,12 @@ class PolicyEvaluator(EventCallback):
     def _plan(self, is_final: bool) -> Plan:
         settings = self._source.adapted(self._current_settings())
         self._best.note_source(has_fallen_back=self._source.fall_back is not None)
-        self._problems.begin(self.model, self._source.task, self._source.reads_training)
-        agent = dataclasses.replace(as_agent(self.model, is_learning=True), progress=self._problems.progress())
+        progress = self._problems.progress(self._source.task, self._source.reads_training)
+        agent = dataclasses.replace(as_agent(self.model, is_learning=True), progress=progress)
+        if not is_final or self._is_one_of_many_calls():
+            # At a fixed point a callback may stop training, which makes this evaluation the last.
+            is_cheap = not self._has_fixed_points()
+            settings = self._problems.mid_run(settings, self.num_timesteps, is_cheap, self._best.file is not None)
         n_steps = settings.n_steps
         if not self._source.reads_training:
             n_steps = self._schedule.steps_for(
@@ -355,7 +370,7 @@ class PolicyEvaluator(EventCallback):
         self, plan: Plan, snapshot: Callable[[], Snapshot] | None, failures: list[Finding], result: Evaluation
     ) -> Evaluation:
         """Write the result to its files. In the background another thread does this, so that a crash loses nothing."""
-        result = self._problems.reviewed(with_findings(result, plan.findings), plan.settings.diagnose)
+        result = self._problems.reviewed(with_findings(result, plan.findings), plan.settings.is_mid_run)
         if snapshot is not None:
             with guarded("The best model", failures):
                 if self._best.save_if_best(result, snapshot):
@@ -387,8 +402,7 @@ class PolicyEvaluator(EventCallback):
             if not plan.is_final:  # a parent never says which evaluation is the last
                 failures += self._outputs.draw(result, is_last=self.parent is not None)
         self._warnings.tell_what_is_missing([*result.findings, *failures])
-        if self.parent is not None:
-            self._warnings.tell_problems(result.findings, were_printed=bool(self.verbose))
+        self._warnings.tell_problems(result.findings, were_printed=bool(self.verbose))
         if calls_children and not self._call_children(result, is_new_best):
             self._is_stopping = True
 
@@ -407,6 +421,8 @@ class PolicyEvaluator(EventCallback):
             if not (is_interrupted or is_evaluated or is_off):
                 self._evaluate(is_final=True)
                 self._publish()
+            elif is_evaluated and not is_interrupted:
+                self._release_problems()
         finally:
             self._source.end()
             close_spare_processes()
@@ -418,7 +434,6 @@ class PolicyEvaluator(EventCallback):
             with self._timing.charged():
                 failures = self._outputs.draw(self.last_evaluation, is_last=True)
             self._warnings.tell_what_is_missing(failures)
-            self._warnings.tell_problems(self.last_evaluation.findings, were_printed=bool(self.verbose))
         if self._best.file is not None:
             self._best.file.explain_if_unbeaten()
         self._warnings.tell_problems(self._problems.of_best_model)
@@ -432,6 +447,13 @@ class PolicyEvaluator(EventCallback):
         last = self.last_evaluation
         waits = self._settings.waits_for_episodes and (last is None or "mean_reward" in last.metrics)
         return dataclasses.replace(self._settings, timeout=self._timing.timeout, waits_for_episodes=waits)
+
+    def _release_problems(self) -> None:
+        """Training was stopped at an evaluation, so there is no later one to confirm what that one showed."""
+        assert self.last_evaluation is not None
+        if held := self._problems.release(self.last_evaluation):
+            self.last_evaluation = self._outputs.amend(with_findings(self.last_evaluation, held))
+            self._warnings.tell_problems(held)
 
     def _snapshot_maker(self, plan: Plan, failures: list[Finding]) -> Callable[[], Snapshot] | None:
         """Gives the model as it stands now, if a best one is saved. In the background, it must be copied at once."""

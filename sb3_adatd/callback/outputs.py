@@ -13,7 +13,14 @@ from sb3_adatd.callback.timing import Timing
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, caution
 from sb3_adatd.reports.evaluation import Evaluation
-from sb3_adatd.reports.sb3_logger import event_writers, row_writers, write_events, write_figures, write_row
+from sb3_adatd.reports.sb3_logger import (
+    event_writers,
+    row_writers,
+    write_events,
+    write_figures,
+    write_report,
+    write_row,
+)
 from sb3_adatd.results.history import History, read_history
 from sb3_adatd.results.result import with_findings
 
@@ -54,6 +61,17 @@ class Outputs:
         for writer in event_writers(self._model.logger):
             with guarded("TensorBoard's log", failures):
                 write_events(writer, with_findings(result, failures), self._prefix)
+        return with_findings(result, failures)
+
+    def amend(self, result: Evaluation) -> Evaluation:
+        """Write the findings anew of the evaluation that was recorded last. Its numbers are logged already."""
+        failures: list[Finding] = []
+        if self._history is not None:
+            with guarded("The history", failures):
+                self._history.append(result, self._run, self._prefix, amends=True)
+        for writer in event_writers(self._model.logger):
+            with guarded("TensorBoard's log", failures):
+                write_report(writer, result, self._prefix)
         return with_findings(result, failures)
 
     def show(self, result: Evaluation, verbose: int) -> list[Finding]:

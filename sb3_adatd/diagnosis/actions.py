@@ -13,6 +13,7 @@ _FEWEST_STEPS = 500
 _FEWEST_EPISODES = 5
 #: By default DQN renews its target every 10,000 steps, and each renewal lets it see only one step further ahead.
 _FEWEST_TIMESTEPS_OF_DQN = 30_000
+_LONG_TARGET_INTERVAL = 2000
 _NEARLY_ALWAYS = 0.97
 #: Continuous actions are the same within this share of their range.
 _SAME = 0.01
@@ -65,9 +66,10 @@ def _may_be_constant(observed: Observed) -> bool:
 
 def _cure(observed: Observed) -> str:
     cure = f"Lower learning_rate, and {how_to_explore(observed)}."
-    if is_dqn(observed):
-        cure += " If target_update_interval is still 10,000, try 500, so that it learns to look ahead sooner."
-    if observed.action_bounds is not None:
+    interval = observed.hyperparameters.target_update_interval or 0
+    if is_dqn(observed) and interval > _LONG_TARGET_INTERVAL:
+        cure += f" Lower target_update_interval from {interval:,.0f} to 500, so that it learns to look ahead sooner."
+    if observed.gaussian is not None and observed.action_bounds is not None:
         low, high = observed.action_bounds
         if np.any(low != -1) or np.any(high != 1):
             cure += " Rescale the actions to [-1, 1] with gymnasium.wrappers.RescaleAction."

@@ -1,22 +1,76 @@
 """Every check: its code, its function, what it needs, and which others it explains."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 from sb3_adatd.diagnosis import needs
+from sb3_adatd.diagnosis.action_scales import actions_far_off, actions_unscaled
 from sb3_adatd.diagnosis.actions import constant_action
+from sb3_adatd.diagnosis.early_ends import ending_pays, has_learned_to_fail
 from sb3_adatd.diagnosis.endings import end_as_truncated, limit_as_terminated
+from sb3_adatd.diagnosis.frozen import frozen_beside_noise, observation_frozen
+from sb3_adatd.diagnosis.goals import reward_against_goal, shaping_is_farmed
 from sb3_adatd.diagnosis.hidden_state import hidden_state
+from sb3_adatd.diagnosis.idling import doing_nothing_pays
 from sb3_adatd.diagnosis.learners import has_agent, is_dqn, is_learner
-from sb3_adatd.diagnosis.loop import CONFIRMED, LASTING, LONG_LASTING, Check, Diagnosis, run_checks
+from sb3_adatd.diagnosis.loop import AFTER_A_SLOW_START, CONFIRMED, LASTING, LONG_LASTING, Check, Diagnosis, run_checks
 from sb3_adatd.diagnosis.modes import deterministic_is_worse
+from sb3_adatd.diagnosis.no_learning import has_really_trained, no_better_than_random
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.overestimation import critic_overestimates
+from sb3_adatd.diagnosis.progress import fall_in_reward
 from sb3_adatd.diagnosis.regions import fails_from_region
+from sb3_adatd.diagnosis.repeats import stuck_in_loop
 from sb3_adatd.diagnosis.rewards import discount_too_short, no_reward_signal
 from sb3_adatd.diagnosis.scales import observations_unscaled, returns_too_large
+from sb3_adatd.diagnosis.updates import entropy_too_high, never_updated, updates_too_large
+
+#: How a policy looks that has learned nothing, or the wrong thing.
+_POOR_POLICY = ("stuck-in-loop", "deterministic-is-worse", "constant-action", "fails-from-region")
+#: What follows where the reward teaches the wrong thing. Training then rightly earns less by any other measure.
+_WRONG_LESSON = (*_POOR_POLICY, "doing-nothing-pays", "discount-too-short", "reward-collapsed")
+_OF_TRAINING = ("updates-too-large", "entropy-too-high")
 
 #: Causes come before their symptoms.
 CHECKS = (
+    Check(
+        "never-updated",
+        never_updated,
+        explains=(*_WRONG_LESSON, *_OF_TRAINING, "no-reward-signal", "returns-too-large", "critic-overestimates"),
+        applies=is_learner,
+    ),
+    Check(
+        "observation-frozen",
+        observation_frozen,
+        needs=(needs.observations_alone, needs.steps(50)),
+        explains=("hidden-state", "limit-as-terminated", "stuck-in-loop", "constant-action", "entropy-too-high"),
+    ),
+    Check(
+        "observation-frozen",
+        frozen_beside_noise,
+        needs=(needs.observations_alone, needs.steps(50)),
+        explains=("hidden-state", "stuck-in-loop", "constant-action", "entropy-too-high"),
+        patience=LASTING,
+        needs_an_agent_to_be_sure=True,
+    ),
+    Check(
+        "actions-unscaled",
+        actions_far_off,
+        needs=(needs.actions, needs.baselines),
+        explains=(*_WRONG_LESSON, *_OF_TRAINING, "no-reward-signal"),
+        applies=lambda observed: (
+            observed.action_bounds is not None and (observed.gaussian is not None or not observed.has_agent)
+        ),
+        needs_an_agent_to_be_sure=True,
+    ),
+    Check(
+        "actions-unscaled",
+        actions_unscaled,
+        needs=(needs.actions,),
+        explains=(*_WRONG_LESSON, *_OF_TRAINING, "no-reward-signal"),
+        applies=lambda observed: observed.gaussian is not None,
+        patience=LASTING,
+    ),
     Check(
         "limit-as-terminated",
         limit_as_terminated,
@@ -33,10 +87,38 @@ CHECKS = (
         patience=CONFIRMED,
     ),
     Check(
+        "ending-pays",
+        ending_pays,
+        needs=(needs.episodes(3),),
+        explains=(*_WRONG_LESSON, "reward-against-goal"),
+    ),
+    Check(
+        "ending-pays",
+        has_learned_to_fail,
+        needs=(needs.baselines, needs.training()),
+        explains=(*_WRONG_LESSON, "reward-against-goal"),
+        applies=is_learner,
+        patience=LASTING,
+    ),
+    Check(
+        "reward-against-goal",
+        reward_against_goal,
+        needs=(needs.success_flags,),
+        explains=(*_WRONG_LESSON, "no-reward-signal"),
+    ),
+    Check(
+        "reward-against-goal",
+        shaping_is_farmed,
+        needs=(needs.success_flags, needs.baselines, needs.training()),
+        explains=_WRONG_LESSON,
+        applies=is_learner,
+        patience=LASTING,
+    ),
+    Check(
         "no-reward-signal",
         no_reward_signal,
         needs=(needs.steps(1000), needs.training()),
-        explains=("constant-action", "critic-overestimates"),
+        explains=("constant-action", "critic-overestimates", "stuck-in-loop", *_OF_TRAINING),
         patience=LASTING,
         needs_an_agent_to_be_sure=True,
     ),
@@ -44,7 +126,7 @@ CHECKS = (
         "observations-unscaled",
         observations_unscaled,
         needs=(needs.network_inputs, needs.steps(10)),
-        explains=("constant-action", "critic-overestimates"),
+        explains=("constant-action", "critic-overestimates", *_OF_TRAINING),
         applies=lambda observed: is_learner(observed) or not observed.has_agent,
     ),
     Check(
@@ -55,12 +137,44 @@ CHECKS = (
         applies=is_learner,
     ),
     Check(
+        "updates-too-large",
+        updates_too_large,
+        needs=(needs.training_log, needs.an_untrained_reward),
+        explains=(*_POOR_POLICY, "doing-nothing-pays", "critic-overestimates", "entropy-too-high"),
+        applies=lambda observed: observed.algo.endswith("PPO") or observed.hyperparameters.n_epochs is not None,
+        patience=LASTING,
+    ),
+    Check(
+        "entropy-too-high",
+        entropy_too_high,
+        needs=(needs.entropy, needs.an_untrained_reward, needs.training()),
+        explains=_POOR_POLICY,
+        applies=lambda observed: bool(observed.hyperparameters.ent_coef),
+        patience=LASTING,
+    ),
+    Check(
         "discount-too-short",
         discount_too_short,
         needs=(needs.episodes(6),),
-        explains=("constant-action", "fails-from-region"),
+        explains=("constant-action", "fails-from-region", "reward-collapsed"),
         applies=lambda observed: observed.agent_gamma is not None,
         patience=CONFIRMED,
+        needs_an_agent_to_be_sure=True,
+    ),
+    Check(
+        "discount-too-short",
+        partial(fall_in_reward, code="discount-too-short"),
+        explains=("constant-action", "fails-from-region"),
+        applies=lambda observed: observed.progress is not None,
+        patience=LASTING,
+    ),
+    Check(
+        "doing-nothing-pays",
+        doing_nothing_pays,
+        needs=(needs.baselines, needs.training(), needs.steps(200)),
+        explains=(*_POOR_POLICY, "reward-collapsed"),
+        applies=lambda observed: is_learner(observed) or not observed.has_agent,
+        patience=LASTING,
         needs_an_agent_to_be_sure=True,
     ),
     Check(
@@ -87,6 +201,14 @@ CHECKS = (
         patience=LASTING,
     ),
     Check(
+        "stuck-in-loop",
+        stuck_in_loop,
+        needs=(needs.actions, needs.deterministic_episodes, needs.no_memory, needs.training()),
+        explains=("deterministic-is-worse", "constant-action"),
+        applies=is_learner,
+        patience=LONG_LASTING,
+    ),
+    Check(
         "deterministic-is-worse",
         deterministic_is_worse,
         needs=(needs.other_mode,),
@@ -108,6 +230,20 @@ CHECKS = (
         needs=(needs.starts, needs.training(), needs.episodes(16)),
         applies=has_agent,
         patience=LONG_LASTING,
+    ),
+    Check(
+        "reward-collapsed",
+        partial(fall_in_reward, code="reward-collapsed"),
+        needs=(needs.earlier_evaluations,),
+        applies=is_learner,
+        patience=LONG_LASTING,
+    ),
+    Check(
+        "no-better-than-random",
+        no_better_than_random,
+        needs=(needs.baselines, has_really_trained),
+        applies=has_agent,
+        patience=AFTER_A_SLOW_START,
     ),
 )
 

@@ -67,7 +67,7 @@ def limit_as_terminated(observed: Observed) -> Finding | None:
 
 def end_as_truncated(observed: Observed) -> Finding | None:
     """Most episodes are truncated at one step, and the observation counts to it or the last step settles up."""
-    if _learns_without_values(observed):
+    if _learns_without_values(observed) or not observed.hyperparameters.bootstraps_at_limits:
         return None
     signs = ending_signs(observed.transitions, observed.finished)
     if signs is None:

@@ -72,13 +72,14 @@ def hidden_state(observed: Observed) -> Finding | None:
         return None
 
     stack = "VecFrameStack" if observed.frame_stack == 1 else f"a VecFrameStack of more than {observed.frame_stack}"
+    memory = f"{stack} or sb3_contrib's RecurrentPPO" if observed.has_only_boxes else "sb3_contrib's RecurrentPPO"
     return problem(
         "hidden-state",
         f"The observation explains {by_observation:.0%} of the coming rewards, and together with earlier observations "
         f"and rewards {with_past:.0%}. So something that decides the reward is missing from it, such as a velocity, "
         "a goal or a setting of the episode.",
-        f"Add it to the observation. If it cannot be measured, give the policy a memory with {stack} or "
-        "sb3_contrib's RecurrentPPO, and put the last reward in the observation.",
+        f"Add it to the observation. If it cannot be measured, give the policy a memory with {memory}, and "
+        "put the last reward in the observation.",
         explained_by_observation=by_observation,
         explained_with_past=with_past,
         steps_ahead=steps_ahead,

@@ -73,7 +73,7 @@ class Diagnosis:
     """
     :param findings: causes first, with a note for each check that failed
     :param skipped: by its code, why a check could not be run
-    :param ruled_out: the codes of the checks that ran and found no problem
+    :param ruled_out: the codes whose checks all ran, and found no problem
     :param patience: by a problem's code, what it needs before it is told in the middle of a run
     """
 
@@ -85,38 +85,29 @@ class Diagnosis:
 
 def run_checks(observed: Observed, checks: Iterable[Check], put_off: Collection[str] = ()) -> Diagnosis:
     """
-    Run the checks in their order, in which causes come before their symptoms. Any problem explains a poor result.
+    Run the checks in their order, in which causes come before their symptoms.
 
     :param put_off: the codes of those that are left to a later evaluation
     """
     diagnosis = Diagnosis()
+    known = observed.progress.known_problems if observed.progress else ()
+    problems: list[str] = []
     explained: set[str] = set()
     for check in checks:
         if check.code in explained or not check.applies(observed):
             continue
-        try:
-            # A diverged agent's numbers overflow, and the user may have told NumPy to raise for that.
-            with np.errstate(all="ignore"):
-                reason = next(filter(None, (need(observed) for need in check.needs)), None)
-                if reason or check.code in put_off:
-                    diagnosis.skipped.setdefault(check.code, reason or _PUT_OFF)
-                    continue
-                so_far = {"ruled_out": tuple(diagnosis.ruled_out), "problems": tuple(diagnosis.patience)}
-                finding = check.find(dataclasses.replace(observed, **so_far))  # type: ignore[arg-type]
-                if finding is not None:
-                    finding = _record(diagnosis, check, finding, observed)
-        except Exception as error:  # neither the numbers nor the other checks are lost to it
-            diagnosis.findings.append(no_diagnosis(check.code, error))
-            diagnosis.skipped[check.code] = f"it failed with {type(error).__name__}: {error}"
-            continue
+        ruled_out = tuple(code for code in diagnosis.ruled_out if code not in diagnosis.skipped)
+        so_far = dataclasses.replace(observed, ruled_out=ruled_out, problems=tuple(problems))
+        finding = _run(check, so_far, diagnosis, is_put_off=check.code in put_off, is_known=check.code in known)
         if finding is not None and finding.severity != "note":
             explained.update((check.code, *check.explains))
-        elif check.code not in diagnosis.ruled_out:
-            diagnosis.ruled_out.append(check.code)
-
-    diagnosis.ruled_out = [code for code in diagnosis.ruled_out if code not in explained]
-    settled = explained.union(diagnosis.ruled_out)
-    diagnosis.skipped = {code: reason for code, reason in diagnosis.skipped.items() if code not in settled}
+            diagnosis.skipped.pop(check.code, None)
+            diagnosis.ruled_out = [code for code in diagnosis.ruled_out if code != check.code]
+        elif check.code in diagnosis.skipped and check.code in known:  # it stands until it is ruled out
+            explained.update(check.explains)
+        if check.code in diagnosis.patience or (check.code in diagnosis.skipped and check.code in known):
+            problems.append(check.code)
+    diagnosis.ruled_out = [code for code in diagnosis.ruled_out if code not in diagnosis.skipped]
     return diagnosis
 
 
@@ -126,25 +117,49 @@ def no_diagnosis(sought: str, error: Exception) -> Finding:
     return note("no-diagnosis", message, sought=sought)
 
 
-def _record(diagnosis: Diagnosis, check: Check, finding: Finding, observed: Observed) -> Finding | None:
-    """Add the finding with the severity and the patience that it deserves, unless fresh episodes refute it."""
-    if finding.severity == "problem" and check.needs_an_agent_to_be_sure and not observed.has_agent:
-        finding = dataclasses.replace(finding, severity="caution")
-    if finding.severity == "problem":
-        patience = check.patience
-        if patience.on_fresh_episodes and observed.is_mid_run:
-            if _shows_on(observed.fresh or observed.random, check, observed):
-                patience = AT_ONCE
-            elif observed.fresh is not None:
+def _run(check: Check, observed: Observed, diagnosis: Diagnosis, is_put_off: bool, is_known: bool) -> Finding | None:
+    """Run one check, and enter in the diagnosis what became of it."""
+    try:
+        # A diverged agent's numbers overflow, and the user may have told NumPy to raise for that.
+        with np.errstate(all="ignore"):
+            if reason := _unmet_need(check, observed) or (_PUT_OFF if is_put_off else None):
+                diagnosis.skipped.setdefault(check.code, reason)
                 return None
-        diagnosis.patience[finding.code] = patience
-    diagnosis.findings.append(finding)
+            finding, patience = _confirmed(check, observed, is_known)
+    except Exception as error:  # neither the numbers nor the other checks are lost to it
+        diagnosis.findings.append(no_diagnosis(check.code, error))
+        diagnosis.skipped[check.code] = f"it failed with {type(error).__name__}: {error}"
+        return None
+
+    if finding is not None:
+        if finding.severity == "problem" and check.needs_an_agent_to_be_sure and not observed.has_agent:
+            finding = dataclasses.replace(finding, severity="caution")
+        if finding.severity == "problem":
+            diagnosis.patience[check.code] = patience
+        diagnosis.findings.append(finding)
+    if (finding is None or finding.severity == "note") and check.code not in diagnosis.ruled_out:
+        diagnosis.ruled_out.append(check.code)
     return finding
 
 
-def _shows_on(episodes: Observed | None, check: Check, observed: Observed) -> bool:
-    if episodes is None:
-        return False
-    other = observed.with_episodes_of(episodes)
-    finding = None if any(need(other) for need in check.needs) else check.find(other)
-    return finding is not None and finding.severity == "problem"
+def _unmet_need(check: Check, observed: Observed) -> str | None:
+    return next(filter(None, (need(observed) for need in check.needs)), None)
+
+
+def _confirmed(check: Check, observed: Observed, is_known: bool) -> tuple[Finding | None, Patience]:
+    """What the check finds, unless fresh episodes refute it, and what that still needs before it is told."""
+    finding = check.find(observed)
+    if not check.patience.on_fresh_episodes:
+        return finding, check.patience
+    if is_known:  # a mistake in the task has not cleared up while random actions still show it
+        return finding or _found_on(observed.random, check, observed), check.patience
+    if finding is None or not observed.is_mid_run:
+        return finding, check.patience
+    if _found_on(observed.fresh or observed.random, check, observed):
+        return finding, AT_ONCE
+    return None if observed.fresh else finding, check.patience
+
+
+def _found_on(episodes: Observed | None, check: Check, observed: Observed) -> Finding | None:
+    other = None if episodes is None else observed.with_episodes_of(episodes)
+    return None if other is None or _unmet_need(check, other) else check.find(other)

@@ -22,10 +22,6 @@ _EARLY_TIMESTEPS = 50_000
 _LITTLE_OF_THE_PAY = 0.25
 
 _MEANING = "The policy relies on chance, as when it is stuck in a loop, cannot tell states apart, or is half trained."
-_CURE = (
-    "Deploy it with predict(obs, deterministic=False). For a policy that needs no chance, train for longer with a "
-    "lower ent_coef, or add to the observation what tells those states apart."
-)
 
 
 def deterministic_is_worse(observed: Observed) -> Finding | None:
@@ -41,6 +37,7 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
         return None
     only_sampling_works = only_sampling_arrives or _only_sampling_pays(deterministic, sampled)
     may_compare_rewards = only_sampling_works or not is_beginner(observed, _EARLY_TIMESTEPS)
+    cure = _cure(observed)
     counts = {"n_deterministic": len(deterministic.rewards), "n_sampled": len(sampled.rewards)}
 
     if may_compare_rewards and _is_far_below(deterministic.rewards, sampled.rewards, observed.seed):
@@ -49,7 +46,7 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
             f"With deterministic=True the mean reward is {number(deterministic.rewards.mean())} over "
             f"{len(deterministic.rewards):,} episodes, against {number(sampled.rewards.mean())} when it samples. "
             f"{_MEANING}",
-            _CURE,
+            cure,
             deterministic_reward=deterministic.rewards.mean(),
             sampled_reward=sampled.rewards.mean(),
             **counts,
@@ -63,12 +60,21 @@ def deterministic_is_worse(observed: Observed) -> Finding | None:
             "deterministic-is-worse",
             f"With deterministic=True {deterministic.successes.mean():.0%} of {len(deterministic.successes):,} "
             f"episodes succeed, against {sampled.successes.mean():.0%} when it samples. {_MEANING}",
-            _CURE,
+            cure,
             deterministic_success_rate=deterministic.successes.mean(),
             sampled_success_rate=sampled.successes.mean(),
             **counts,
         )
-    return _never_finishes(deterministic, sampled)
+    return _never_finishes(deterministic, sampled, cure)
+
+
+def _cure(observed: Observed) -> str:
+    ent_coef = observed.hyperparameters.ent_coef
+    lower = f" with an ent_coef below {ent_coef:g}" if ent_coef else ""
+    return (
+        "Deploy it with predict(obs, deterministic=False). For a policy that needs no chance, train for longer"
+        f"{lower}, or add to the observation what tells those states apart."
+    )
 
 
 def _only_sampling_arrives(deterministic: Played, sampled: Played) -> bool:
@@ -103,7 +109,7 @@ def _is_far_below(deterministic: np.ndarray, sampled: np.ndarray, seed: int) -> 
     return bool(by_chance.mean() < _FALSE_ALARMS)
 
 
-def _never_finishes(deterministic: Played, sampled: Played) -> Finding | None:
+def _never_finishes(deterministic: Played, sampled: Played, cure: str) -> Finding | None:
     if not deterministic.n_unfinished or len(sampled.rewards) < _FEWEST_TO_TIME:
         return None
     n_begun = deterministic.n_unfinished + len(deterministic.rewards)
@@ -118,7 +124,7 @@ def _never_finishes(deterministic: Played, sampled: Played) -> Finding | None:
         "deterministic-is-worse",
         f"With deterministic=True {deterministic.n_unfinished:,} of {n_begun:,} episodes had not ended after about "
         f"{steps:,.0f} steps. When it samples, they end after {sampled.lengths.mean():,.0f}. {_MEANING}",
-        _CURE,
+        cure,
         n_unfinished=deterministic.n_unfinished,
         n_deterministic=n_begun,
         n_sampled=len(sampled.rewards),

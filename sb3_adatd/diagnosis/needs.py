@@ -4,6 +4,8 @@ from sb3_adatd.diagnosis.explaining import MOST_COLUMNS
 from sb3_adatd.diagnosis.learners import FEWEST_TIMESTEPS, is_beginner
 from sb3_adatd.diagnosis.loop import Need
 from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.outcomes import every_policy
+from sb3_adatd.diagnosis.performance import untrained_rewards
 from sb3_adatd.diagnosis.segments import flat_states
 
 _ONLY_THE_CALLBACK = "which only PolicyEvaluator has, when it is passed to learn"
@@ -36,6 +38,31 @@ def training(fewest_timesteps: int = FEWEST_TIMESTEPS) -> Need:
 
 def baselines(observed: Observed) -> str | None:
     return observed.why_no_baselines if observed.random is None else None
+
+
+def an_untrained_reward(observed: Observed) -> str | None:
+    """To tell a poor result by. Training's first episodes will do where there are no baselines."""
+    if untrained_rewards(observed) is not None:
+        return None
+    return baselines(observed) or "too few episodes of random actions ended to compare with; raise n_steps"
+
+
+def success_flags(observed: Observed) -> str | None:
+    if any(one.episodes.successes is not None for one in every_policy(observed)):
+        return None
+    return "the environment does not say what its goal is; put is_success in the last info"
+
+
+def deterministic_episodes(observed: Observed) -> str | None:
+    return None if observed.deterministic else other_mode(observed)
+
+
+def observations_alone(observed: Observed) -> str | None:
+    return None if observed.random is not None else no_memory(observed)
+
+
+def entropy(observed: Observed) -> str | None:
+    return training_log(observed) if observed.action_bounds is None else None
 
 
 def other_mode(observed: Observed) -> str | None:

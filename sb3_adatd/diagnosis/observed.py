@@ -82,9 +82,11 @@ class Observed:
     time_limit: int | None = None
     has_masks: bool = False
     is_stock: bool = False
-    #: The keys of a ``Dict`` observation, and those of them that ``VecNormalize`` can take.
+    #: The keys of a ``Dict`` observation, and those of them that hold numbers to normalise.
     keys: tuple[str, ...] = ()
     box_keys: tuple[str, ...] = ()
+    #: ``VecNormalize`` and ``VecFrameStack`` raise on any other space.
+    has_only_boxes: bool = True
     #: The user has said that a time limit is the end of the task.
     finite_horizon: bool = False
     #: A ``TimeFeatureWrapper`` adds a clock to the observation; ``None`` if that is not known.

@@ -12,7 +12,7 @@ from sb3_adatd.agents import audit
 from sb3_adatd.agents.agent import Agent, Family
 from sb3_adatd.agents.encoding import Encoder, as_numpy
 from sb3_adatd.agents.new_weights import has_new_weights
-from sb3_adatd.agents.view import PLAIN, Batch, Normalize, ages_of, as_batch
+from sb3_adatd.agents.view import PLAIN, Batch, Normalize, ages_of, as_batch, parts_of
 from sb3_adatd.diagnosis.observed import PASS_BASELINES, Columns, Gaussian, Observed
 from sb3_adatd.episodes import Episode, as_played
 from sb3_adatd.experience import Baselines, Experience
@@ -34,7 +34,7 @@ def observe_task(pool: Pool, baselines: Baselines, gamma: float = 0.99, seed: in
     return dataclasses.replace(
         _episodes(baselines.random, encoder),
         **_baselines(baselines, encoder),
-        **_task(pool.traits, pool.action_space, encoder),
+        **_task(pool.traits, pool.observation_space, pool.action_space),
         has_agent=False,
         has_images=any(map(_is_picture, encoder.shapes.values())),
         shown=_shown(baselines.random.sample_frames, encoder),
@@ -61,7 +61,7 @@ def observe_evaluation(
     return dataclasses.replace(
         _episodes(experience, encoder),
         **_baselines(collected.baselines, encoder),
-        **_task(collected.traits, collected.action_space, encoder),
+        **_task(collected.traits, agent.policy.observation_space, collected.action_space),
         deterministic=collected.deterministic,
         is_training=collected.strategy is None,
         other_mode=_episodes(collected.other_mode, encoder) if collected.other_mode else None,
@@ -123,21 +123,23 @@ def _baselines(baselines: Baselines, encoder: Encoder) -> dict[str, Any]:
     }
 
 
-def _task(traits: Traits, actions: spaces.Space, encoder: Encoder) -> dict[str, Any]:
+def _task(traits: Traits, observations: spaces.Space | None, actions: spaces.Space) -> dict[str, Any]:
     n_choices = None
     if isinstance(actions, spaces.Discrete | spaces.MultiDiscrete):
         n_choices = np.ravel(actions.n if isinstance(actions, spaces.Discrete) else actions.nvec)
     elif isinstance(actions, spaces.MultiBinary):
         n_choices = np.full(math.prod(actions.shape), 2)
-    keys = tuple(key for key in encoder.shapes if key != PLAIN)
+    parts = {} if observations is None else parts_of(observations)
+    boxes = [key for key, part in parts.items() if isinstance(part, spaces.Box)]
     return {
         "action_bounds": (actions.low, actions.high) if isinstance(actions, spaces.Box) else None,
         "n_choices": n_choices,
         "time_limit": traits.time_limit,
         "has_masks": traits.has_masks,
         "is_stock": traits.is_stock,
-        "keys": keys,
-        "box_keys": tuple(key for key in keys if key not in encoder.categories),
+        "keys": tuple(key for key in parts if key != PLAIN),
+        "box_keys": tuple(key for key in boxes if key != PLAIN and not _is_picture(parts[key].shape)),
+        "has_only_boxes": len(boxes) == len(parts),
         "has_time_feature": any(one.name in _WRAPPERS_THAT_ADD_A_CLOCK for one in traits.task.wrappers),
     }
 

@@ -1,12 +1,15 @@
 """Whether training lost what it had."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
 from scipy.special import stdtrit
 
 from sb3_adatd.agents.training import RewardPoint
-from sb3_adatd.diagnosis.learners import FEWEST_TIMESTEPS
+from sb3_adatd.diagnosis.learners import FEWEST_TIMESTEPS, is_off_policy
+from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.performance import rewards_of
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
@@ -20,6 +23,24 @@ _LARGE_BESIDE_AN_EARLY_PEAK = 0.8
 _FEWEST_EPISODES = 2
 #: As a share of the earlier value.
 _CLEAR_RISE = 0.1
+
+
+def fall_in_reward(observed: Observed, code: str) -> Finding | None:
+    """:param code: a fall is a collapse, or else the work of a short discount; this says which of the two is sought"""
+    assert observed.progress is not None
+    rewards = rewards_of(observed)
+    if rewards is None:
+        return None
+    finding = reward_collapsed(observed.progress.curve, RewardPoint(observed.timesteps, rewards, observed.start_value))
+    if finding is None or finding.code != code:
+        return None
+    if code == "discount-too-short":
+        return finding
+    if is_off_policy(observed):
+        return dataclasses.replace(finding, cure=f"{finding.cure} Raise buffer_size if it is below the run's length.")
+    if observed.hyperparameters.n_epochs is not None and observed.hyperparameters.target_kl is None:
+        return dataclasses.replace(finding, cure=f"{finding.cure} Set target_kl=0.03 to cut a large update short.")
+    return finding
 
 
 def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Finding | None:
@@ -85,7 +106,6 @@ def _finding(peak: RewardPoint, last: RewardPoint) -> Finding:
         "reward-collapsed",
         f"{fall} Unless the task was made harder, training lost what it had. Usually its updates are too large, or "
         "gamma or a shaped reward leads it away from this reward.",
-        "Use the best model and not the last. Lower learning_rate or let it decay; for PPO set target_kl, and "
-        "off-policy raise buffer_size.",
+        "Use the best model and not the last. Lower learning_rate or let it decay.",
         **evidence,
     )

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from sb3_adatd.diagnosis.explaining import standardised
 from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.region_rules import find_rule, inside
+from sb3_adatd.diagnosis.outcomes import every_policy
+from sb3_adatd.diagnosis.performance import is_surely_above
+from sb3_adatd.diagnosis.region_rules import Condition, find_rule, inside
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.episodes import Played
-from sb3_adatd.findings import Finding, problem
+from sb3_adatd.findings import Finding, note, problem
 
 _FEWEST_FAILURES = 8
 #: An agent that fails more often than this has not learned the task, and no region is to blame.
@@ -22,6 +25,8 @@ _SHARE_OF_FAILURES = 0.3
 _FALSE_ALARMS = 0.001
 #: Rewards fall into two groups if their means are this many of the groups' standard deviations apart.
 _APART = 6.0
+_NEARLY_ALL = 0.85
+_FEWEST_OTHERS = 4
 
 
 class _Failures(NamedTuple):
@@ -57,12 +62,20 @@ def fails_from_region(observed: Observed) -> Finding | None:
     ]
     rate_inside = failed[is_inside].mean()
     rate_outside = failed[~is_inside].mean()
-    return problem(
-        "fails-from-region",
+    seen = (
         f"From starts with {' and '.join(conditions)}, {rate_inside:.0%} of {is_inside.sum():,} episodes "
         f"{failures.meaning}, against {rate_outside:.0%} of {(~is_inside).sum():,} from elsewhere. These episodes had "
-        "no part in choosing the rule. The task is broken or impossible there, or the agent has not learned that part.",
-        "Watch an episode from such a start. If it can be solved, start there more often in training.",
+        "no part in choosing the rule."
+    )
+    if why := _why_more_was_possible(observed, rule, columns, failures.failed):
+        kind, meaning = problem, f"{why} So the task is broken there, or the agent has not learned that part."
+        cure = "Watch an episode from such a start. If it can be solved, start there more often in training."
+    else:
+        kind, meaning, cure = note, "That is where the agent does worst. Those starts may simply be worth less.", ""
+    return kind(
+        "fails-from-region",
+        f"{seen} {meaning}",
+        cure,
         rule=" and ".join(conditions),
         columns=[observed.starts.names[columns[one.column]] for one in rule],
         thresholds=[one.threshold for one in rule],
@@ -71,6 +84,29 @@ def fails_from_region(observed: Observed) -> Finding | None:
         n_inside=is_inside.sum(),
         n_outside=(~is_inside).sum(),
     )
+
+
+def _why_more_was_possible(
+    observed: Observed, rule: list[Condition], columns: np.ndarray, failed: np.ndarray
+) -> str | None:
+    """A sentence of evidence that these starts could have gone better. A bad hand is no mistake."""
+    assert observed.starts is not None
+    episodes = observed.episodes
+    is_inside = inside(rule, observed.starts.values[:, columns])
+    for other in every_policy(observed)[1:]:
+        if other.starts is not None:
+            theirs = other.episodes.rewards[inside(rule, other.starts.values[:, columns])]
+            ours = episodes.rewards[is_inside]
+            gap = episodes.rewards[~is_inside].mean() - ours.mean()
+            is_far_better = len(theirs) >= _FEWEST_OTHERS and theirs.mean() - ours.mean() > gap / 4
+            if is_far_better and is_surely_above(theirs, ours, n_errors=4):
+                return f"Other actions earn {number(theirs.mean())} from there, and the agent {number(ours.mean())}."
+    runs_out_of_time = episodes.terminated[is_inside & failed].mean() < 1 - _NEARLY_ALL
+    if runs_out_of_time and episodes.terminated[~failed].mean() > _NEARLY_ALL:
+        return "The others reach an end, which these never do."
+    if episodes.successes is not None and episodes.successes[~is_inside].mean() > _NEARLY_ALL:
+        return "By the environment's own is_success, nearly every other episode succeeds."
+    return None
 
 
 def _failures(episodes: Played) -> _Failures | None:
@@ -134,6 +170,11 @@ def _is_confirmed(is_inside: np.ndarray, failed: np.ndarray) -> bool:
     if difference < _LARGE_DIFFERENCE or n_failed_inside < _SHARE_OF_FAILURES * failed.sum():
         return False
 
-    from scipy.stats import hypergeom
+    n, n_failed, n_inside = len(failed), int(failed.sum()), int(is_inside.sum())
+    as_uneven = np.arange(n_failed_inside, min(n_failed, n_inside) + 1)
+    ways = _log_choose(n_failed, as_uneven) + _log_choose(n - n_failed, n_inside - as_uneven)
+    return bool(np.exp(ways - _log_choose(n, n_inside)).sum() < _FALSE_ALARMS)
 
-    return bool(hypergeom.sf(n_failed_inside - 1, len(failed), failed.sum(), is_inside.sum()) < _FALSE_ALARMS)
+
+def _log_choose(n: int, k: np.ndarray | int) -> np.ndarray:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from sb3_adatd.diagnosis.explaining import standardised
-from sb3_adatd.diagnosis.learners import how_to_explore, is_beginner
+from sb3_adatd.diagnosis.learners import how_to_explore, is_off_policy
 from sb3_adatd.diagnosis.observed import Observed
+from sb3_adatd.diagnosis.outcomes import every_policy
 from sb3_adatd.diagnosis.segments import Segments, flat_states, is_solved, success_rate
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, problem
 
-_FEWEST_STEPS = 1000
 _FEWEST_EPISODES = 3
 #: A reward that lies four horizons of 1/(1-γ) away keeps this much of its worth.
 _FAINT = 0.02
@@ -26,12 +26,10 @@ def no_reward_signal(observed: Observed) -> Finding | None:
     """Every step paid the same, zero or less, and no episode reached an end."""
     data = observed.transitions
     reward = float(data.rewards[0])
-    if len(data) < _FEWEST_STEPS or reward > 0 or np.ptp(data.rewards) > 0 or data.terminated.any():
+    if reward > 0 or np.ptp(data.rewards) > 0 or data.terminated.any():
         return None
     n_episodes = len(observed.episodes.rewards)
-    if 0 < n_episodes < _FEWEST_EPISODES or success_rate(observed) or _has_met_a_reward(observed):
-        return None
-    if is_beginner(observed):
+    if 0 < n_episodes < _FEWEST_EPISODES or success_rate(observed) or _has_met_a_reward(observed, reward):
         return None
 
     message = (
@@ -43,8 +41,7 @@ def no_reward_signal(observed: Observed) -> Finding | None:
     return problem(
         "no-reward-signal",
         message,
-        "Check that the reward can be earned. Then reward progress, start some episodes near the goal, or "
-        f"{how_to_explore(observed)}. If the observation holds a goal, try HerReplayBuffer.",
+        _how_to_find_a_reward(observed),
         reward=reward,
         n_steps=len(data),
         n_episodes=n_episodes,
@@ -62,17 +59,28 @@ def discount_too_short(observed: Observed) -> Finding | None:
     return _prefers_less(observed, segments, gamma) or _pays_too_late(observed, segments, gamma)
 
 
-def _has_met_a_reward(observed: Observed) -> bool:
-    """Whether any episode earned more or less than another: here, in the other mode of acting, or in training."""
-    totals = observed.episodes.rewards
-    if observed.other_mode is not None:
-        if observed.other_mode.episodes.terminated.any():
+def _has_met_a_reward(observed: Observed, reward: float) -> bool:
+    """Whether a step paid anything else or an episode ended: in the other mode, in the baselines, or in training."""
+    for policy in every_policy(observed):
+        if policy.transitions.terminated.any() or (policy.transitions.rewards != reward).any():
             return True
-        totals = np.concatenate([totals, observed.other_mode.episodes.rewards])
-    for rewards in (totals, observed.training_rewards):
-        if rewards is not None and len(rewards) and not np.allclose(rewards, rewards[0]):
-            return True
-    return False
+    log = observed.progress.log if observed.progress else None
+    totals = [observed.episodes.rewards, observed.training_rewards, None if log is None else log.rewards]
+    known = np.concatenate([one[~np.isnan(one)] for one in totals if one is not None])
+    if not len(observed.episodes.rewards) and reward == 0:
+        return bool(known.any())
+    return bool(len(known) and not np.allclose(known, known[0]))
+
+
+def _how_to_find_a_reward(observed: Observed) -> str:
+    cure = (
+        "Check that the reward can be earned. Then reward progress, start some episodes near the goal, or "
+        f"{how_to_explore(observed)}."
+    )
+    if "desired_goal" not in observed.keys or observed.hyperparameters.uses_her:
+        return cure
+    with_what = "" if is_off_policy(observed) else ", with an off-policy algorithm such as SAC or DQN"
+    return f"{cure} The observation holds a goal, so try HerReplayBuffer{with_what}."
 
 
 def _prefers_less(observed: Observed, segments: Segments, gamma: float) -> Finding | None:
@@ -86,7 +94,7 @@ def _prefers_less(observed: Observed, segments: Segments, gamma: float) -> Findi
         return None
     if not (_is_far_above(totals, is_better) and _is_far_above(discounted, ~is_better)):
         return None
-    if _starts_differ(flat_states(observed)[segments.starts[whole]], is_better):
+    if starts_differ(flat_states(observed)[segments.starts[whole]], is_better):
         return None
 
     steps = float(np.median(segments.lengths[whole][is_better]))
@@ -146,7 +154,7 @@ def _is_far_above(values: np.ndarray, chosen: np.ndarray) -> bool:
     return bool(gap > _LARGE_GAP * max(abs(high.mean()), abs(low.mean())) and gap > _SURE * error)
 
 
-def _starts_differ(starts: np.ndarray, chosen: np.ndarray) -> bool:
+def starts_differ(starts: np.ndarray, chosen: np.ndarray) -> bool:
     """Whether the chosen episodes began elsewhere, or further out. Then the agent did not choose between them."""
     if chosen.sum() < _FEWEST_EPISODES:
         # So few can be judged only if others began at the very same state.

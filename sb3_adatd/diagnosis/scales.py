@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import how_to_normalise
 from sb3_adatd.diagnosis.observed import Observed
-from sb3_adatd.diagnosis.segments import is_solved
+from sb3_adatd.diagnosis.performance import is_doing_well
 from sb3_adatd.findings import Finding, problem
 from sb3_adatd.transitions import completed_returns
 
@@ -26,6 +27,8 @@ def returns_too_large(observed: Observed) -> Finding | None:
         return None
     if len(observed.agent_values) < _FEWEST_ROWS or not np.isfinite(observed.agent_values).all():
         return None
+    if is_doing_well(observed):
+        return None
     # What would follow a time limit is left out, which only understates their size.
     returns = completed_returns(observed.transitions, observed.gamma, 0.0) / observed.reward_scale
     values = observed.agent_values / observed.reward_scale
@@ -44,7 +47,7 @@ def returns_too_large(observed: Observed) -> Finding | None:
         f"The returns that the agent learns from are about {return_size:,.0f} in size, and after "
         f"{observed.timesteps:,} steps its critic has reached only {value_size:,.1f}. A network grows too slowly for "
         "such targets, so the policy learns without a useful critic.",
-        f"Wrap the environment in VecNormalize with norm_reward=True, or divide the rewards by {divisor:,}.",
+        f"{how_to_normalise(observed, 'norm_reward')}, or divide the rewards by {divisor:,}.",
         return_size=return_size,
         value_size=value_size,
         value_spread=values.std(),
@@ -53,7 +56,7 @@ def returns_too_large(observed: Observed) -> Finding | None:
 
 def observations_unscaled(observed: Observed) -> Finding | None:
     """The policy's network is fed numbers in the hundreds or more."""
-    if observed.shown is None or is_solved(observed):
+    if observed.shown is None or is_doing_well(observed):
         return None
     if not observed.shown.values.size:
         return None
@@ -70,7 +73,7 @@ def observations_unscaled(observed: Observed) -> Finding | None:
         "observations-unscaled",
         f"The policy is fed large numbers in {len(large):,} of its {len(sizes):,} inputs. The usual size is "
         f"{listed}. SB3's networks learn best from about -1 to 1, and such inputs drown the others.",
-        "Wrap the environment in VecNormalize with norm_obs=True, or divide each input by its usual size.",
+        f"{how_to_normalise(observed, 'norm_obs')}, or divide each input by its usual size.",
         columns=names,
         sizes=sizes[largest],
         n_large=len(large),

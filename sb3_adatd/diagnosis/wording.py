@@ -1,5 +1,7 @@
 """How a number or an action is written in a finding."""
 
+import math
+
 import numpy as np
 
 _FEWEST_TO_ROUND = 1000
@@ -20,3 +22,14 @@ def action_as_text(action: np.ndarray) -> str:
     if len(entries) > _MOST_SHOWN:
         numbers.append("...")
     return numbers[0] if len(entries) == 1 else f"[{', '.join(numbers)}]"
+
+
+def rounded_up(value: float) -> float:
+    """To one digit, for a size that a cure suggests."""
+    unit = 10.0 ** math.floor(math.log10(value)) if value > 0 else 1.0
+    return float(f"{math.ceil(max(value, 0) / unit - 1e-9) * unit:.2g}")
+
+
+def rounded_down(value: float) -> float:
+    unit = 10.0 ** math.floor(math.log10(value)) if value > 0 else 1.0
+    return float(f"{math.floor(max(value, 0) / unit + 1e-9) * unit:.2g}")

@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import DISABLED, HumanOutputFormat, KVWrite
 from tensorboard.compat.proto.summary_pb2 import Summary
 
 from sb3_adatd.reports.charts import charts_of
-from sb3_adatd.reports.tensorboard import scalars, summary_of, summary_of_figures
+from sb3_adatd.reports.tensorboard import report_of, scalars, summary_of, summary_of_figures
 from sb3_adatd.results.result import Result
 
 _INDENT = 3
@@ -30,6 +30,10 @@ def row_writers(logger: Logger) -> list[KVWriter]:
 def write_events(output: TensorBoardOutputFormat, result: Result, prefix: str) -> None:
     """All but the figures. Any thread may do this."""
     _write(output, result, summary_of(result, prefix, charts_of(os.path.abspath(output.writer.log_dir))))
+
+
+def write_report(output: TensorBoardOutputFormat, result: Result, prefix: str) -> None:
+    _write(output, result, Summary(value=[report_of(result, prefix)]))
 
 
 def write_figures(output: TensorBoardOutputFormat, result: Result, prefix: str) -> None:

@@ -62,14 +62,18 @@ def summary_of(result: Result, prefix: str, charts: Charts) -> Summary:
         size = struct.unpack("<HH", result.video[6:10])
         values.append(_image(f"{prefix}/video", OTHER_TAGS["video"], result.video, size))
 
-    # Indented, it is a code block, in which TensorBoard reads neither Markdown nor HTML.
-    text = textwrap.indent(str(result), "    ")
-    values.append(_string(f"{prefix}/report", _metadata("text", OTHER_TAGS["report"]), text.encode()))
+    values.append(report_of(result, prefix))
 
     charts.add(prefix, _logged_metrics(result))
     layout = charts.layout().SerializeToString()
     values.append(_string("custom_scalars__config__", _metadata("custom_scalars"), layout))
     return Summary(value=values)
+
+
+def report_of(result: Result, prefix: str) -> Summary.Value:
+    # Indented, it is a code block, in which TensorBoard reads neither Markdown nor HTML.
+    text = textwrap.indent(str(result), "    ")
+    return _string(f"{prefix}/report", _metadata("text", OTHER_TAGS["report"]), text.encode())
 
 
 def write_curve(folder: Path, results: Sequence[tuple[Result, dict[str, bytes]]]) -> None:

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from sb3_adatd.results.predictor import Predictor
 
 FORMAT = "sb3-adatd evaluation"
-VERSION = 3
+VERSION = 4
+#: Earlier versions kept neither findings nor the records of episodes.
+_FIRST_WITH_EPISODES = 3
 MANIFEST = "evaluation.json"
 _EPISODES = "episodes.json"
 _VIDEO = "video.gif"
@@ -39,6 +41,7 @@ def as_json(result: Result) -> dict[str, Any]:
         "omitted": result.omitted,
         "warnings": result.warnings,
         "findings": [dataclasses.asdict(finding) for finding in result.findings],
+        "skipped_checks": result.skipped_checks,
         "versions": result.versions,
     }
 
@@ -52,6 +55,7 @@ def pack(result: Result, critic: bool) -> bytes:
         "task": result.task.as_json(),
         "samples": _pack_samples(result.samples, arrays),
         "filmed": result.filmed,
+        "constant_action": result.constant_action,
         "older_version": result.older_version,
         **_pack_critics(result.predictor if critic else None, arrays),
     }
@@ -100,6 +104,11 @@ def _unpack(manifest: dict[str, Any], members: dict[str, bytes], critic: bool) -
     fields = {name: manifest[name] for name in ("metrics", "omitted", "settings", "versions")}
     fields["run"] = run
     if manifest["version"] < VERSION:
+        fields["skipped_checks"] = older_files.skipped_checks(manifest["version"])
+    else:
+        fields |= {name: manifest[name] for name in ("skipped_checks", "constant_action")}
+        validation.check_texts(fields["skipped_checks"], fields["constant_action"])
+    if manifest["version"] < _FIRST_WITH_EPISODES:
         fields |= older_files.migrated(manifest, arrays)
     else:
         episodes, trajectories = episode_files.unpack(json.loads(members[_EPISODES]), arrays)

@@ -12,8 +12,9 @@ from sb3_adatd.results.files import as_json
 from sb3_adatd.results.older_files import findings_of
 from sb3_adatd.results.result import Result
 
-_VERSION = 3
+_VERSION = 4
 DEFAULT_PREFIX = "adatd"
+_IDENTITY = ("run", "prefix", "timesteps")
 
 
 def history_file(log_path: str | os.PathLike[str]) -> Path:
@@ -32,8 +33,11 @@ class History:
         except OSError as error:
             raise InputError(f"Cannot write to {self._path}: {error.strerror}. Choose another log_path.") from error
 
-    def append(self, result: Result, run: str, prefix: str) -> None:
-        """:param run: the id of the training run"""
+    def append(self, result: Result, run: str, prefix: str, amends: bool = False) -> None:
+        """
+        :param run: the id of the training run
+        :param amends: it takes the place of this evaluator's last record
+        """
         record = {
             "version": _VERSION,
             "timesteps": result.run.num_timesteps,
@@ -44,6 +48,8 @@ class History:
             "episode_rewards": [episode.reward for episode in result.episodes],
             "episode_lengths": [episode.length for episode in result.episodes],
         }
+        if amends:
+            record["amends"] = True
         line = json.dumps(record).encode() + b"\n"
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("a+b") as file:
@@ -58,9 +64,10 @@ def read_history(log_path: str | os.PathLike[str], *, prefix: str | None = None)
     """
     The evaluations that ``PolicyEvaluator(log_path=...)`` recorded, oldest first.
 
-    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``findings``, ``warnings``, ``settings``, ``versions``,
-    ``episode_rewards``, ``episode_lengths``, the evaluator's ``prefix``, and ``run``, an id of the training run that a
-    resumed run keeps. What an older record did not hold is ``None``. A line that a killed process tore is skipped.
+    Each is a dict with ``timesteps``, ``metrics``, ``omitted``, ``findings``, ``warnings``, ``skipped_checks``,
+    ``settings``, ``versions``, ``episode_rewards``, ``episode_lengths``, the evaluator's ``prefix``, and ``run``, an id
+    of the training run that a resumed run keeps. What an older record did not hold is ``None``. A line that a killed
+    process tore is skipped.
 
     :param log_path: the callback's folder, or the ``.jsonl`` file itself
     :param prefix: only the records of the evaluator that has this prefix, where several wrote to one file
@@ -68,7 +75,7 @@ def read_history(log_path: str | os.PathLike[str], *, prefix: str | None = None)
     path = history_file(log_path)
     if not path.is_file():
         raise MissingFileError(f"No history at {path}. Give the log_path of a PolicyEvaluator.")
-    records = []
+    records: list[dict[str, Any]] = []
     for number, line in enumerate(path.read_bytes().removeprefix(b"\xef\xbb\xbf").splitlines(), 1):
         try:
             record = json.loads(line)
@@ -80,6 +87,9 @@ def read_history(log_path: str | os.PathLike[str], *, prefix: str | None = None)
             raise InputError(f"Line {number} of {path} is not a record of an evaluation.")
         if record["version"] > _VERSION:
             raise InputError(f"{path} was written by a newer sb3-adatd. Upgrade to read it.")
+        if record.pop("amends", False):
+            same = [k for k, one in enumerate(records) if all(one.get(key) == record.get(key) for key in _IDENTITY)]
+            records = [one for k, one in enumerate(records) if k not in same[-1:]]
         records.append(_migrated(record))
     return [record for record in records if prefix in (None, record["prefix"])]
 
@@ -89,6 +99,7 @@ def _migrated(record: dict[str, Any]) -> dict[str, Any]:
         "run": None,
         "prefix": DEFAULT_PREFIX,
         "task": None,
+        "skipped_checks": None,
         "findings": [dataclasses.asdict(finding) for finding in findings_of(record.get("warnings", []))],
         "episode_rewards": None,
         "episode_lengths": None,

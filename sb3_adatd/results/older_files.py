@@ -1,4 +1,4 @@
-"""Bring results and histories of the format versions 1 and 2 to today's form."""
+"""Bring results and histories of older format versions to today's form."""
 
 from typing import Any
 
@@ -14,15 +14,24 @@ _MEASURES = {
     "episode_values": "value",
     "episode_successes": "success_rate",
 }
+_CHECKS_SINCE_VERSION_4 = (
+    *("never-updated", "observation-frozen", "actions-unscaled", "ending-pays", "reward-against-goal"),
+    *("updates-too-large", "entropy-too-high", "doing-nothing-pays", "stuck-in-loop", "no-better-than-random"),
+)
 
 
 def findings_of(warnings: list[str]) -> list[Finding]:
-    """Those formats kept only the sentences."""
+    """Versions 1 and 2 kept only the sentences."""
     return [caution("older-warning", text) for text in warnings]
 
 
+def skipped_checks(version: int) -> dict[str, str]:
+    """Silence on these means nothing in a file that was written before they were looked for."""
+    return dict.fromkeys(_CHECKS_SINCE_VERSION_4, f"format version {version} is older than this check; evaluate again")
+
+
 def migrated(manifest: dict[str, Any], arrays: ArrayReader) -> dict[str, Any]:
-    """The fields of an ``Evaluation`` that those formats held in another form, or not at all."""
+    """The fields of an ``Evaluation`` that versions 1 and 2 held in another form, or not at all."""
     stored = {name: arrays.get(f"samples/{name}") for name in manifest["samples"]}
     measures = {key: Measure(stored.pop(name)) for name, key in _MEASURES.items() if name in stored}
     numbers = stored.pop("episode_numbers", None)

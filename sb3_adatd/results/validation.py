@@ -50,6 +50,12 @@ def check_findings(findings: list[Finding]) -> None:
             raise InputError("One of its findings is damaged.")
 
 
+def check_texts(skipped_checks: object, constant_action: object) -> None:
+    are_reasons = isinstance(skipped_checks, dict) and all(isinstance(why, str) for why in skipped_checks.values())
+    if not (are_reasons and isinstance(constant_action, str | None)):
+        raise InputError("Its skipped checks or its constant action are damaged.")
+
+
 def check_video(video: bytes | None, filmed: object) -> None:
     is_gif = video is None or (video.startswith(b"GIF8") and len(video) >= _GIF_HEADER_BYTES)
     if not is_gif or filmed not in (None, "worst", "another"):

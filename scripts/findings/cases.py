@@ -11,6 +11,7 @@ from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3 import A2C, DQN, PPO, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from .tasks import Adverts, Blinkered, Ferry, Lock, Orchard, Puck, Pump, Room, Seedbed
@@ -40,7 +41,7 @@ class Training:
     normalises: bool = False
 
     def model(self, make_env: str | Callable[[], gym.Env], seed: int) -> BaseAlgorithm:
-        env: VecEnv = make_vec_env(make_env, n_envs=8 if self.algo in (PPO, A2C) else 1, seed=seed)
+        env: VecEnv = make_vec_env(make_env, n_envs=8 if issubclass(self.algo, OnPolicyAlgorithm) else 1, seed=seed)
         if self.normalises:
             env = VecNormalize(env)
         settings = self.settings
