@@ -8,7 +8,7 @@ from sb3_adatd.diagnosis.action_scales import actions_far_off, actions_unscaled
 from sb3_adatd.diagnosis.actions import constant_action
 from sb3_adatd.diagnosis.early_ends import ending_pays, has_learned_to_fail
 from sb3_adatd.diagnosis.endings import end_as_truncated, limit_as_terminated
-from sb3_adatd.diagnosis.frozen import frozen_beside_noise, observation_frozen
+from sb3_adatd.diagnosis.frozen import frozen_beside_drift, frozen_beside_noise, frozen_until_the_end
 from sb3_adatd.diagnosis.goals import reward_against_goal, shaping_is_farmed
 from sb3_adatd.diagnosis.hidden_state import hidden_state
 from sb3_adatd.diagnosis.idling import doing_nothing_pays
@@ -41,7 +41,14 @@ CHECKS = (
     ),
     Check(
         "observation-frozen",
-        observation_frozen,
+        frozen_beside_drift,
+        needs=(needs.observations_alone, needs.steps(50)),
+        explains=(*_POOR_POLICY, "hidden-state", "limit-as-terminated", "entropy-too-high"),
+    ),
+    # Where all states look alike by design, a policy that samples may be the very solution.
+    Check(
+        "observation-frozen",
+        frozen_until_the_end,
         needs=(needs.observations_alone, needs.steps(50)),
         explains=("hidden-state", "limit-as-terminated", "stuck-in-loop", "constant-action", "entropy-too-high"),
     ),

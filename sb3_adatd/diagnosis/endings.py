@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sb3_adatd.diagnosis.explaining import Sample, telling_columns
+from sb3_adatd.diagnosis.explaining import Sample, explained_share, telling_columns
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.segments import Segments, flat_states
 from sb3_adatd.findings import Finding, problem
@@ -15,7 +15,7 @@ _SHORTEST_LIMIT = 5
 _SHARE_AT_LIMIT = 0.2
 _LARGE_GAIN = 0.15
 #: The step number must also explain this much of what the observation leaves.
-_SHARE_OF_THE_REST = 0.4
+_SHARE_OF_THE_REST = 1 / 3
 
 
 def limit_as_terminated(observed: Observed) -> Finding | None:
@@ -41,7 +41,11 @@ def limit_as_terminated(observed: Observed) -> Finding | None:
     by_observation = sample.explained(states, returns)
     if by_observation > 1 - _LARGE_GAIN:
         return None
-    with_step = sample.explained(np.column_stack([states, segments.ages()[sample.rows]]), returns)
+    ages = segments.ages()[sample.rows]
+    # Trees need many episodes. With few, the mean reward of each step that is left explains more.
+    worth_of_the_steps_left = np.cumsum(gamma ** np.arange(limit))[limit - 1 - ages]
+    by_steps_left = explained_share(worth_of_the_steps_left * returns.mean() / worth_of_the_steps_left.mean(), returns)
+    with_step = max(by_steps_left, sample.explained(np.column_stack([states, ages]), returns))
     if with_step - by_observation < max(_LARGE_GAIN, _SHARE_OF_THE_REST * (1 - by_observation)):
         return None
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.segments import Segments, flat_states
+from sb3_adatd.features.trees import tree_predictions
 
 N_FOLDS = 3
 MOST_COLUMNS = 24
@@ -44,21 +45,22 @@ class Sample:
 
     def predictions(self, columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Each row's target, as predicted by randomised trees that saw only the other folds."""
-        from sklearn.tree import ExtraTreeRegressor
-
         inputs = standardised(columns).astype(np.float32)
         # The trees take a tiny variance for none, so they are given the targets in standard units.
         centre = targets.mean()
         scale = targets.std() or 1.0
         outputs = (targets - centre) / scale
-        generator = np.random.RandomState(self.seed % 2**32)
         predicted = np.zeros(len(targets))
         for fold in range(N_FOLDS):
             held_out = self.folds == fold
-            for _ in range(_TREES_PER_FOLD):
-                tree = ExtraTreeRegressor(min_samples_leaf=_LEAF_SIZE, random_state=generator)
-                tree.fit(inputs[~held_out], outputs[~held_out])
-                predicted[held_out] += tree.predict(inputs[held_out]) / _TREES_PER_FOLD
+            predicted[held_out] = tree_predictions(
+                inputs[~held_out],
+                outputs[~held_out],
+                inputs[held_out],
+                n_trees=_TREES_PER_FOLD,
+                leaf_size=_LEAF_SIZE,
+                seed=(self.seed + fold) % 2**32,
+            )
         return centre + scale * predicted
 
     def explained(self, columns: np.ndarray, targets: np.ndarray) -> float:

@@ -31,23 +31,29 @@ _CURE = (
 )
 
 
-def observation_frozen(observed: Observed) -> Finding | None:
-    """The observation stays the same through an episode, while its rewards drift or its end draws nearer."""
+def frozen_beside_drift(observed: Observed) -> Finding | None:
+    """The observation stays the same through an episode, while its rewards drift."""
     explored = _explored(observed)
-    if not _is_frozen(observed) or (observed.has_agent and is_solved(observed)):
+    if not _is_frozen(observed) or not _rewards_drift(explored, Segments.of(explored)):
         return None
+    rewards = explored.transitions.rewards
+    return _finding(explored, f"the reward drifts between {rewards.min():.3g} and {rewards.max():.3g}")
+
+
+def frozen_until_the_end(observed: Observed) -> Finding | None:
+    """The observation stays the same through an episode, while its end draws nearer."""
+    explored = _explored(observed)
     segments = Segments.of(explored)
     ends = segments.lengths[segments.is_whole & segments.terminated]
-    if _rewards_drift(explored, segments):
-        rewards = explored.transitions.rewards
-        moves = f"the reward drifts between {rewards.min():.3g} and {rewards.max():.3g}"
-    elif len(ends) >= _FEWEST_ENDS and _SHORTEST_EPISODE <= ends.min() < ends.max():
-        moves = f"episodes end after anything from {ends.min():,} to {ends.max():,} steps"
-    else:
+    if len(ends) < _FEWEST_ENDS or not _SHORTEST_EPISODE <= ends.min() < ends.max() or not _is_frozen(observed):
         return None
+    return _finding(explored, f"episodes end after anything from {ends.min():,} to {ends.max():,} steps")
+
+
+def _finding(explored: Observed, what_moves: str) -> Finding:
     return problem(
         "observation-frozen",
-        f"{_what_stands_still(explored)}, while {moves}. So the task has a state that the agent is not shown.",
+        f"{_what_stands_still(explored)}, while {what_moves}. So the task has a state that the agent is not shown.",
         _CURE,
         n_steps=len(explored.transitions),
     )
@@ -58,9 +64,9 @@ def frozen_beside_noise(observed: Observed) -> Finding | None:
     if not _is_frozen(observed):
         return _frozen_columns(observed)
     constant, rewards = observed.constant, rewards_of(observed)
-    if constant is None or rewards is None or not _rewards_vary(constant):
+    if constant is None or rewards is None or rewards_of(constant) is None or not _rewards_vary(constant):
         return None
-    if observed.has_agent and (is_solved(observed) or is_above(rewards, constant.episodes.rewards)):
+    if observed.has_agent and is_above(rewards, constant.episodes.rewards):
         return None
     explored = _explored(observed)
     states = flat_states(explored)
@@ -86,6 +92,8 @@ def _changes(observed: Observed, first_age: int = 0) -> np.ndarray:
 
 def _is_frozen(observed: Observed) -> bool:
     """A stack of frames changes while it fills, and a recurrent policy's state always does."""
+    if observed.has_agent and is_solved(observed):
+        return False
     for policy, first_age in ((observed.random, 0), (None if observed.has_memory else observed, observed.frame_stack)):
         if policy is not None:
             changes = _changes(policy, first_age)

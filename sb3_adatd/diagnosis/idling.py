@@ -37,6 +37,9 @@ def doing_nothing_pays(observed: Observed) -> Finding | None:
         if nearest >= _NEAR * _distance(observed.random, action, observed):
             return None
         seen = f"The agent has settled near that action, earns {_earned(observed)} and never reaches an end."
+        best, best_rewards = observed.constant, rewards_of(observed.constant)
+        if best is not None and best_rewards is not None and _finds_more(best, idle_step + effort):
+            seen += f" Yet there is a prize: a constant action earns {number(best_rewards.mean())}."
     elif any(_finds_more(one, idle_step + effort) for one in every_policy(observed)):
         return None
     else:

@@ -16,7 +16,7 @@ from sb3_adatd.agents.view import PLAIN, Batch, Normalize, ages_of, as_batch, pa
 from sb3_adatd.diagnosis.observed import PASS_BASELINES, Columns, Gaussian, Observed
 from sb3_adatd.episodes import Episode, as_played
 from sb3_adatd.experience import Baselines, Experience
-from sb3_adatd.rollouts.baselines import PlainEncoder
+from sb3_adatd.rollouts.baselines import plain_encoder
 from sb3_adatd.rollouts.playing import Collected
 from sb3_adatd.rollouts.pools import Pool
 from sb3_adatd.rollouts.traits import Traits
@@ -30,13 +30,12 @@ _WRAPPERS_THAT_ADD_A_CLOCK = ("TimeFeatureWrapper", "TimeAwareObservation")
 def observe_task(pool: Pool, baselines: Baselines, gamma: float = 0.99, seed: int = 0) -> Observed:
     """With no agent. The episodes are those of random actions, and ``gamma`` is the one that an agent would have."""
     assert baselines.random is not None
-    encoder = PlainEncoder.for_pool(pool)
+    encoder = plain_encoder(pool)
     return dataclasses.replace(
         _episodes(baselines.random, encoder),
         **_baselines(baselines, encoder),
         **_task(pool.traits, pool.observation_space, pool.action_space),
         has_agent=False,
-        has_images=any(map(_is_picture, encoder.shapes.values())),
         shown=_shown(baselines.random.sample_frames, encoder),
         gamma=gamma,
         agent_gamma=gamma,
@@ -99,7 +98,7 @@ def observe_evaluation(
 
 def _episodes(experience: Experience, encoder: Encoder) -> Observed:
     names = [name for key, shape in encoder.shapes.items() if not _is_picture(shape) for name in _names(key, shape)]
-    are_own_numbers = len(names) == experience.transitions.obs.shape[1] and not (encoder.categories or encoder.networks)
+    are_own_numbers = len(names) == experience.transitions.obs.shape[1] and not encoder.categories
     return Observed(
         transitions=experience.transitions,
         finished=experience.finished,
@@ -108,7 +107,7 @@ def _episodes(experience: Experience, encoder: Encoder) -> Observed:
         starts=_start_states(experience.episodes, encoder),
         actions=experience.actions,
         state_names=names if are_own_numbers else None,
-        has_images=bool(encoder.networks),
+        has_images=encoder.has_derived_states,
     )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.outcomes import Outcomes, every_policy
 from sb3_adatd.diagnosis.performance import is_surely_above
-from sb3_adatd.diagnosis.segments import Segments, flat_states
+from sb3_adatd.diagnosis.segments import Segments, flat_states, is_solved
 from sb3_adatd.diagnosis.wording import action_as_text, number
 from sb3_adatd.findings import Finding, problem
 
@@ -15,10 +15,12 @@ _FEWEST_EPISODES = 3
 #: Where nothing ends an episode, one that goes round for so many steps is enough.
 _ENDLESS = 200
 _MOST_CHECKED = 20
+#: As a share of the episodes.
+_MORE_THAN_SAMPLING = 0.25
 
 
 def stuck_in_loop(observed: Observed) -> Finding | None:
-    """Most episodes end in observations that repeat exactly, unpaid, though the task has a better end."""
+    """Many episodes end in observations that repeat exactly, unpaid, though the task has a better end."""
     greedy = observed if observed.deterministic else observed.other_mode
     if greedy is None or greedy.actions is None:
         return None
@@ -27,14 +29,16 @@ def stuck_in_loop(observed: Observed) -> Finding | None:
     loops = {k: rows for k in cut if (rows := _loop(greedy, segments, k)) is not None}
     n_episodes = int((segments.is_whole | (segments.lengths >= _ENDLESS)).sum())
     is_endless = any(not greedy.finished[k] and segments.lengths[k] >= _ENDLESS for k in loops)
-    if len(loops) < max(n_episodes / 2, 1 if is_endless else _FEWEST_EPISODES):
-        return None
-    if greedy.episodes.successes is not None and greedy.episodes.successes.mean() > 0.5:
+    if len(loops) < (1 if is_endless else _FEWEST_EPISODES) or is_solved(greedy):
         return None
 
     # A sampling policy that does not arrive either has simply not learned the task yet.
     sampled = observed.other_mode if observed.deterministic else observed
-    if sampled is not None and Segments.of(sampled).terminated.mean() < 0.5:
+    least_share = 0.5
+    if sampled is not None:
+        never_arrives = 1 - Segments.of(sampled).terminated.mean()
+        least_share = never_arrives + _MORE_THAN_SAMPLING if never_arrives <= 0.5 else np.inf
+    if len(loops) < least_share * n_episodes or _stays_at_the_goal(greedy, segments, list(loops)):
         return None
     stuck = segments.sums(greedy.transitions.rewards)[list(loops)]
     ended = _best_ends(observed)
@@ -71,6 +75,13 @@ def _loop(observed: Observed, segments: Segments, segment: int) -> np.ndarray | 
             rewards = observed.transitions.rewards[rows]
             return rows if rewards.sum() <= 1e-6 * np.abs(rewards).sum() else None
     return None
+
+
+def _stays_at_the_goal(observed: Observed, segments: Segments, stuck: list[int]) -> bool:
+    successes = observed.episodes.successes
+    if successes is None or len(successes) != len(segments):
+        return False
+    return bool(successes[stuck].mean() > 0.5)
 
 
 def _best_ends(observed: Observed) -> np.ndarray:

@@ -19,8 +19,16 @@ _PAIRS = {
     "TD error (RMSBE)": {"rmsbe": "fitted critic", "agent_rmsbe": "the agent's"},
     "Error on returns": {"return_rmse": "fitted critic", "agent_rmse": "the agent's"},
 }
+#: The same for the charts in which the baselines, where they were played, stand beside the agent.
+_WITH_BASELINES = {
+    "Episode reward": {"mean_reward": "agent", "baseline/random": "random", "baseline/constant": "best constant"},
+    "Episode length": {
+        "mean_ep_length": "agent",
+        "baseline/random_length": "random",
+        "baseline/constant_length": "best constant",
+    },
+}
 _DETAILS = {
-    "Episode length": "mean_ep_length",
     "Bias of the agent's critic": "agent_bias",
     "Variance that the fitted critic explains": "explained_variance",
 }
@@ -45,11 +53,17 @@ class Charts:
 
     def __init__(self) -> None:
         self._prefixes: dict[str, Counter[str]] = {}
+        self._limited: set[str] = set()
         self._lock = threading.Lock()
 
-    def add(self, prefix: str, keys: Iterable[str]) -> None:
-        """:param keys: those of one evaluation's metrics"""
+    def add(self, prefix: str, keys: Iterable[str], is_limited: bool = False) -> None:
+        """
+        :param keys: those of one evaluation's metrics
+        :param is_limited: its interval on ``mean_reward`` may be too narrow
+        """
         with self._lock:
+            if is_limited:
+                self._limited.add(prefix)
             self._prefixes.setdefault(prefix, Counter()).update(list(keys))
 
     def layout(self) -> layout_pb2.Layout:
@@ -60,19 +74,27 @@ class Charts:
                 categories.insert(0, _category("All evaluators", [self._chart("Episode reward", rewards)]))
             for prefix in self._prefixes:
                 details = [self._chart(title, [_Line(prefix, key)]) for title, key in _DETAILS.items()]
+                details.insert(0, self._with_baselines(prefix, "Episode length"))
                 categories.append(_category(f"{prefix}, in detail", details, closed=True))
         return layout_pb2.Layout(category=[category for category in categories if category.chart])
 
     def _main(self, prefix: str) -> list[layout_pb2.Chart]:
         users_keys = [key for key in self._prefixes[prefix] if key.startswith(USERS_FAMILIES)]
         ends = {end for key in users_keys for end in ends_of(key)}
-        singles = {"Episode reward": "mean_reward", "Success rate": "success_rate"}
+        singles = {"Success rate": "success_rate"}
         singles |= {key: key for key in users_keys if key not in ends}
 
-        charts = [self._chart(title, [_Line(prefix, key)]) for title, key in singles.items()]
+        charts = [self._with_baselines(prefix, "Episode reward")]
+        charts += [self._chart(title, [_Line(prefix, key)]) for title, key in singles.items()]
         for title, labels in _PAIRS.items():
             charts.append(self._chart(title, [_Line(prefix, key, label) for key, label in labels.items()]))
         return charts
+
+    def _with_baselines(self, prefix: str, title: str) -> layout_pb2.Chart:
+        labels = {key: label for key, label in _WITH_BASELINES[title].items() if self._prefixes[prefix][key]}
+        return self._chart(
+            title, [_Line(prefix, key, label if len(labels) > 1 else "") for key, label in labels.items()]
+        )
 
     def _chart(self, title: str, lines: list[_Line]) -> layout_pb2.Chart:
         """A margin chart, even of lines with no band, since no other kind keeps their order and so their marks."""
@@ -80,10 +102,11 @@ class Charts:
         lines = [line for line in lines if self._prefixes[line.prefix][line.key] and "(" not in line.tag]
         series = [self._series(line) for line in lines]
         legend = [f"{mark} {line.label}" for mark, line in zip(_MARKS, lines, strict=False) if line.label]
+        if any(one.lower != one.value for one in series) and (not legend or lines[0].key == "mean_reward"):
+            is_limited = any(line.key == "mean_reward" and line.prefix in self._limited for line in lines)
+            title = f"{title}, 95% interval{' (may be too narrow)' * is_limited}"
         if legend:
             title = f"{title}: {', '.join(legend)}"
-        elif any(one.lower != one.value for one in series):
-            title = f"{title}, 95% interval"
         return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=series))
 
     def _series(self, line: _Line) -> layout_pb2.MarginChartContent.Series:

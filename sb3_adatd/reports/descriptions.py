@@ -41,11 +41,12 @@ METRICS = {
     ),
     "rmsbe": (
         "The root mean squared TD error of the fitted critic, on episodes that it did not learn from. It includes the "
-        "chance in each step, and is the yardstick for `agent_rmsbe`."
+        "chance in each step, which no critic removes, so it is seldom near 0 even for the true values."
     ),
     "agent_rmsbe": (
-        "The root mean squared TD error of the agent's own critic, on the same steps as `rmsbe`. Far above `rmsbe`, "
-        "and large beside a step's reward, it means that its values disagree from one step to the next."
+        "The root mean squared TD error of the agent's own critic, on the same steps as `rmsbe`. It shows how much "
+        "its values jump from one step to the next, by error or by chance. It does not show which critic is better, "
+        "since a flat, useless one can have the lower figure. For that, compare `agent_rmse` with `return_rmse`."
     ),
     "runtime_msbe": (
         "The fitted critic's mean squared TD error on each transition when it first met it, before learning from it. "
@@ -73,7 +74,10 @@ FIGURES = {
     "critic_vs_returns": "A dot for each scored step. Dots to the right of the line are overestimates.",
     "episode": "The critics' values and the return that followed, along the episode with the median return.",
     "value_map": "The fitted critic's value of the visited states, where they have two dimensions.",
-    "td_error_histogram": "How far each critic's values disagree from one step to the next. Narrower is better.",
+    "td_error_histogram": (
+        "How far each critic's values disagree from one step to the next. That includes chance, so the narrower need "
+        "not be the better critic."
+    ),
 }
 
 #: By ``Evaluation.filmed``.
@@ -98,8 +102,9 @@ def all_metrics() -> dict[str, str]:
     for key, description in METRICS.items():
         described[key] = description
         if key in WITH_INTERVALS:
-            described[f"{key}_low"] = f"The lower end of the 95% interval on `{key}`."
-            described[f"{key}_high"] = f"The upper end of the 95% interval on `{key}`."
+            limit = " With an `n_episodes` below 60 it can miss a rare failure." if key == "mean_reward" else ""
+            described[f"{key}_low"] = f"The lower end of the 95% interval on `{key}`.{limit}"
+            described[f"{key}_high"] = f"The upper end of the 95% interval on `{key}`.{limit}"
     return described
 
 

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sb3_adatd.reports.terminal import rounded
-from sb3_adatd.reports.value_drops import setbacks_of_worst
+from sb3_adatd.reports.value_drops import value_drops_of_worst
 from sb3_adatd.results.result import Result
 
-_CRITIC, _AGENT, _RETURN, _SETBACK = "#0072b2", "#d55e00", "#222222", "#c2185b"
+_CRITIC, _AGENT, _RETURN, _DROP = "#0072b2", "#d55e00", "#222222", "#c2185b"
 _FEW_STEPS = 30
 
 
@@ -158,7 +158,7 @@ def _worst_episode(result: Result) -> Figure:
     if lines:
         above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
         _plot_by_step(above, lines)
-        _mark_setbacks(above, below, result)
+        _mark_value_drops(above, below, result)
         above.set_ylabel("value")
         above.legend(loc="best", fontsize="small")
     else:
@@ -177,14 +177,14 @@ def _worst_episode(result: Result) -> Figure:
     return figure
 
 
-def _mark_setbacks(above: Axes, below: Axes, result: Result) -> None:
-    setbacks = sorted(setbacks_of_worst(result))
+def _mark_value_drops(above: Axes, below: Axes, result: Result) -> None:
+    drops = sorted(value_drops_of_worst(result))
     values = result.trajectories["worst"].values
-    if values is None or not setbacks:
+    if values is None or not drops:
         return
-    steps = [setback.steepest for setback in setbacks]
-    label = f"fell most at {', '.join(map(str, setbacks))}"
-    above.plot(steps, values[steps], "v", color=_SETBACK, label=label, zorder=3)
-    for setback in setbacks:
+    steps = [drop.steepest for drop in drops]
+    label = f"fell most at {', '.join(map(str, drops))}"
+    above.plot(steps, values[steps], "v", color=_DROP, label=label, zorder=3)
+    for drop in drops:
         for axes in (above, below):
-            axes.axvspan(setback.first, setback.last + 1, color=_SETBACK, alpha=0.15, linewidth=0.8)
+            axes.axvspan(drop.first, drop.last + 1, color=_DROP, alpha=0.15, linewidth=0.8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from sb3_adatd._gc import gc_paused
 from sb3_adatd.episodes import Episode, Trajectory
 from sb3_adatd.reports.blocks import Block, Code, Fold, Gallery, Heading, Notice, Paragraph, Picture, Table
 from sb3_adatd.reports.descriptions import FIGURES, VIDEOS
+from sb3_adatd.reports.remarks import listed_findings, remarks_on
 from sb3_adatd.reports.terminal import conditions_of, number, rounded, rows_of
-from sb3_adatd.reports.value_drops import setbacks_of_worst
+from sb3_adatd.reports.value_drops import value_drops_of_worst
 from sb3_adatd.results.result import Result
 
 _MOST_NUMBERS = 32
@@ -40,7 +42,9 @@ def in_full(result: Result, level: int = 2) -> list[Block]:
 
 def in_short(result: Result) -> list[Block]:
     """With no picture, so that a notebook stays quick and small."""
-    blocks = [*_conditions(result), *(Notice(finding) for finding in result.findings), _numbers(result)]
+    blocks = [*_conditions(result), *map(Notice, listed_findings(result)), _numbers(result)]
+    if result.skipped_checks:
+        blocks.append(Fold("Not looked for", [_skipped(result.skipped_checks)], f"{len(result.skipped_checks)} checks"))
     if result.episodes:
         blocks.append(Fold("The worst episode", _worst_episode(result, []), _outcome(result.episodes[_worst(result)])))
     blocks.append(Fold("Settings", [_settings(result)]))
@@ -60,9 +64,20 @@ def _conditions(result: Result) -> list[Block]:
 
 
 def _findings(result: Result) -> list[Block]:
-    if not result.findings:
-        return [Paragraph("There are none.")]
-    return [Notice(finding) for finding in result.findings]
+    notices: list[Block] = [Notice(finding) for finding in listed_findings(result)]
+    return [*(notices or [Paragraph("There are none.")]), *skipped_checks(result.skipped_checks)]
+
+
+def skipped_checks(skipped: Mapping[str, str]) -> list[Block]:
+    """A short list of the mistakes that could not be looked for, so that silence on the others means something."""
+    return [Paragraph("These could not be looked for:", quiet=True), _skipped(skipped)] if skipped else []
+
+
+def _skipped(skipped: Mapping[str, str]) -> Table:
+    codes_by_reason: dict[str, list[str]] = {}
+    for code, reason in skipped.items():
+        codes_by_reason.setdefault(reason, []).append(code)
+    return Table([(", ".join(codes), reason) for reason, codes in codes_by_reason.items()])
 
 
 def _numbers(result: Result) -> Table:
@@ -74,7 +89,8 @@ def _settings(result: Result) -> Table:
 
 
 def _all_metrics(result: Result) -> Fold:
-    rows = [(key, rounded(value)) for key, value in result.metrics.items()]
+    limits = dict.fromkeys(("mean_reward_low", "mean_reward_high"), remarks_on(result, "mean_reward"))
+    rows = [(key, "; ".join([rounded(value), *limits.get(key, ())])) for key, value in result.metrics.items()]
     rows += [(key, f"not measured: {reason}") for key, reason in result.omitted.items()]
     return Fold("Every metric", [Table(rows)], "by its key")
 
@@ -115,7 +131,7 @@ def _worst_episode(result: Result, pictures: list[Picture]) -> list[Block]:
     blocks += gallery
     trajectory = result.trajectories.get("worst")
     if trajectory is not None:
-        blocks += _setbacks(result, trajectory)
+        blocks += _value_drops(result, trajectory)
     blocks.append(_record(episode, trajectory))
     return blocks
 
@@ -146,17 +162,17 @@ def _replay(result: Result, episode: Episode) -> list[Block]:
     return [Paragraph(how), Code(repr(episode.reset))]
 
 
-def _setbacks(result: Result, worst: Trajectory) -> list[Block]:
+def _value_drops(result: Result, worst: Trajectory) -> list[Block]:
     rows = []
-    for setback in setbacks_of_worst(result):
-        step = setback.steepest
+    for drop in value_drops_of_worst(result):
+        step = drop.steepest
         seen = [_shown(worst.actions[step]), _shown(_row(worst.observations, step))]
-        rows.append([str(setback), rounded(setback.loss), str(step), rounded(worst.rewards[step]), *seen])
+        rows.append([str(drop), rounded(drop.loss), str(step), rounded(worst.rewards[step]), *seen])
     if not rows:
         return []
     head = ["Steps", "Lost", "Most at", "Reward", "Action", "Observation"]
     meaning = (
-        "The fitted value fell most in these stretches. A step loses value − (reward + γ · next value). The reward, "
+        "The fitted value fell most over these steps. A step loses value − (reward + γ · next value). The reward, "
         "action and observation are those of the step that lost most."
     )
     return [Paragraph(meaning), Table(rows, head, numeric=range(4), wide=[5])]

@@ -18,6 +18,7 @@ from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from sb3_adatd._gc import gc_paused
 from sb3_adatd.reports.charts import Charts
 from sb3_adatd.reports.descriptions import FIGURES, OTHER_TAGS, describe_metric
+from sb3_adatd.reports.remarks import OF_FEW_EPISODES
 from sb3_adatd.reports.terminal import file_name
 from sb3_adatd.results.history import DEFAULT_PREFIX
 from sb3_adatd.results.result import Result
@@ -64,7 +65,9 @@ def summary_of(result: Result, prefix: str, charts: Charts) -> Summary:
 
     values.append(report_of(result, prefix))
 
-    charts.add(prefix, _logged_metrics(result))
+    charts.add(
+        prefix, _logged_metrics(result), is_limited=any(finding.code in OF_FEW_EPISODES for finding in result.findings)
+    )
     layout = charts.layout().SerializeToString()
     values.append(_string("custom_scalars__config__", _metadata("custom_scalars"), layout))
     return Summary(value=values)

@@ -6,6 +6,7 @@ import io
 import math
 import re
 import sys
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from rich import box
@@ -15,6 +16,7 @@ from rich.text import Text
 
 from sb3_adatd.findings import Finding
 from sb3_adatd.reports.descriptions import USERS_FAMILIES
+from sb3_adatd.reports.remarks import listed_findings, remarks_on
 from sb3_adatd.results.result import Result
 from sb3_adatd.scoring.samples import hidden_sums
 
@@ -30,6 +32,7 @@ _STRATEGIES = {
 _STYLES = {"problem": "bold red", "caution": "yellow", "note": "dim"}
 # A bias below this share of the values' size changes no decision, however sure it is.
 _SMALL_BIAS = 0.02
+_WIDTH = 100
 
 
 class Row(NamedTuple):
@@ -56,7 +59,7 @@ def file_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text)[-60:].strip(".")
 
 
-def as_text(renderable: RenderableType, width: int = 100) -> str:
+def as_text(renderable: RenderableType, width: int = _WIDTH) -> str:
     buffer = io.StringIO()
     console = Console(file=buffer, width=width, color_system=None, force_jupyter=False, legacy_windows=False)
     console.print(renderable)
@@ -64,7 +67,7 @@ def as_text(renderable: RenderableType, width: int = 100) -> str:
 
 
 def report(result: Result) -> RenderableType:
-    """The problems come before the numbers, and what limits the numbers comes after them."""
+    """The problems come before the numbers, and the lesser findings after them."""
     table = Table(box=box.SIMPLE, show_header=False, pad_edge=False)
     table.add_column(overflow="fold", min_width=26)  # so that only a user's own key is ever broken
     table.add_column(justify="right", overflow="fold")
@@ -80,8 +83,21 @@ def report(result: Result) -> RenderableType:
         parts.append(Text())
     parts += [Text(printable(line)) for line in conditions_of(result)]
     parts.append(table)
-    parts += [finding_text(finding) for finding in result.findings if finding.severity != "problem"]
+    parts += [finding_text(finding) for finding in listed_findings(result) if finding.severity != "problem"]
+    if result.skipped_checks:
+        parts.append(skipped_line(result.skipped_checks))
     return Group(*parts)
+
+
+def skipped_line(skipped_checks: Mapping[str, str]) -> Text:
+    """As many of their codes as fit on one line."""
+    codes = list(skipped_checks)
+    for n_named in range(len(codes), 0, -1):
+        more = f" and {len(codes) - n_named} more" if n_named < len(codes) else ""
+        line = f"Not looked for: {', '.join(codes[:n_named])}{more} (see skipped_checks)"
+        if len(line) <= _WIDTH:
+            break
+    return Text(printable(line), "dim")
 
 
 def finding_text(finding: Finding, about: str = "") -> Text:
@@ -123,6 +139,9 @@ def rows_of(result: Result) -> list[Row]:
     entries = [
         ("mean_reward", "Episode reward", _interval(result, "mean_reward")),
         ("mean_reward_at_least", "  at least", "one-sided 95%, if none can score below 0 or the worst seen"),
+        ("baseline/random", "  of random actions", _about_length(result, "baseline/random_length")),
+        ("baseline/constant", "  of the best constant", _about_constant(result)),
+        ("mean_ep_length", "Episode length", "steps, on average"),
         ("success_rate", "Success rate", _interval(result, "success_rate")),
         *((key, key, _about_users_key(result, key)) for key in _users_keys(result)),
         ("value", "Value of the start states", f"the discounted return; {_interval(result, 'value')}"),
@@ -132,15 +151,22 @@ def rows_of(result: Result) -> list[Row]:
             ("agent_value", "  by the agent's critic", "what the agent itself expects"),
             ("agent_bias", "Bias of the agent's critic", _verdict(result)),
             ("return_rmse", "Error of the fitted critic", _fit(result)),
-            ("rmsbe", "TD error (RMSBE)", "the fitted critic's; it includes the chance in each step"),
-            ("agent_rmsbe", "  of the agent's critic", "on the same steps; it should not be much higher"),
+            (
+                "rmsbe",
+                "TD error (RMSBE)",
+                "the fitted critic's; it includes the chance in each step, which no critic removes",
+            ),
+            ("agent_rmsbe", "  of the agent's critic", "on the same steps; a flat, useless critic can score lower too"),
         ]
     rows = []
     for key, label, remark in entries:
+        limits = remarks_on(result, key)
         if key in result.metrics:
-            rows.append(Row(key, label, number(result, key), remark))
+            rows.append(Row(key, label, number(result, key), "; ".join([remark, *limits])))
         elif key in result.omitted and key not in ("agent_value", "agent_rmsbe"):  # the bias gives their reason
-            rows.append(Row(key, label, "-", f"not measured: {result.omitted[key]}"))
+            rows.append(Row(key, label, "-", "; ".join([f"not measured: {result.omitted[key]}", *limits])))
+        elif key == "baseline/random" and result.run.source == "rollouts":
+            rows.append(Row(key, label, "-", "not played; pass baselines=True to compare with them"))
     return rows
 
 
@@ -158,6 +184,18 @@ def number(result: Result, key: str) -> str:
         return "-"
     sign = "+" if key == "agent_bias" and metrics[key] > 0 else ""
     return sign + rounded(metrics[key], metrics.get(f"{key}_high", 0) - metrics.get(f"{key}_low", 0))
+
+
+def _about_length(result: Result, key: str) -> str:
+    return f"in {number(result, key)} steps an episode" if key in result.metrics else ""
+
+
+def _about_constant(result: Result) -> str:
+    parts = [
+        result.constant_action and f"action {result.constant_action}",
+        _about_length(result, "baseline/constant_length"),
+    ]
+    return ", ".join(filter(None, parts))
 
 
 def _users_keys(result: Result) -> list[str]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from sb3_adatd.results.result import Result
 
-_MOST_SETBACKS = 3
+_MOST_DROPS = 3
 # A fall below this share of the values' size is rounding, or the ripple of a fit.
 _SMALLEST_FALL = 0.001
 
 
-class Setback(NamedTuple):
+class ValueDrop(NamedTuple):
     """
     Steps in a row, each of which lost more than is usual in its episode.
 
@@ -30,7 +30,7 @@ class Setback(NamedTuple):
         return str(self.first) if self.first == self.last else f"{self.first}–{self.last}"
 
 
-def setbacks_of_worst(result: Result) -> list[Setback]:
+def value_drops_of_worst(result: Result) -> list[ValueDrop]:
     """The largest first. There are none without a fitted critic."""
     worst = result.trajectories["worst"]
     if worst.values is None or not np.isfinite(worst.values).all():
@@ -46,8 +46,8 @@ def setbacks_of_worst(result: Result) -> list[Setback]:
 
     is_large = (losses >= losses.clip(min=0).mean()) & (losses > _SMALLEST_FALL * abs(worst.values).max())
     edges = np.flatnonzero(np.diff(is_large, prepend=False, append=False))
-    setbacks = []
+    drops = []
     for start, stop in edges.reshape(-1, 2).tolist():
-        stretch = losses[start:stop]
-        setbacks.append(Setback(start, stop - 1, start + int(stretch.argmax()), float(stretch.sum())))
-    return sorted(setbacks, key=lambda setback: -setback.loss)[:_MOST_SETBACKS]
+        lost = losses[start:stop]
+        drops.append(ValueDrop(start, stop - 1, start + int(lost.argmax()), float(lost.sum())))
+    return sorted(drops, key=lambda drop: -drop.loss)[:_MOST_DROPS]

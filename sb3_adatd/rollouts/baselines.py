@@ -1,7 +1,5 @@
 """Play random and constant actions, so that a reward has something to be compared with. No agent is needed."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -12,7 +10,7 @@ import numpy as np
 from sb3_adatd.agents.agent import NoPolicy
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.simple_policies import constant_actions, simple_agent
-from sb3_adatd.agents.view import Batch, View
+from sb3_adatd.agents.view import View
 from sb3_adatd.envs.layers import layers_of
 from sb3_adatd.episodes import Reset
 from sb3_adatd.experience import Baselines, Experience
@@ -28,34 +26,12 @@ _FEWEST_RANDOM_EPISODES = 5
 _MOST_RANDOM_EPISODES = 300
 _MOST_EPISODES_OF_A_TRIAL = 20
 _MOST_CONSTANT_EPISODES = 100
-_MOST_COLUMNS_TO_A_KEY = 256
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers", "stable_baselines3.", "sb3_contrib.", "rl_zoo3.", "sb3_adatd.")
 
 
-class PlainEncoder(Encoder):
-    """It needs no policy. A picture, or any other large part of an observation, becomes the sums of its blocks."""
-
-    @classmethod
-    def for_pool(cls, pool: Pool) -> Encoder:
-        encoder = cls.of(NoPolicy(), pool.observation_space, View())
-        return dataclasses.replace(encoder, dtype="float32") if _has_large_parts(encoder) else encoder
-
-    def __call__(self, frames: Batch, ages: np.ndarray, memory: np.ndarray | None) -> np.ndarray:
-        if self.dtype == "float32":
-            frames = {key: x if key in self.categories else _block_sums(x) for key, x in frames.items()}
-        return super().__call__(frames, ages, memory)
-
-
-def _has_large_parts(encoder: Encoder) -> bool:
-    return any(math.prod(shape) > _MOST_COLUMNS_TO_A_KEY for shape in encoder.shapes.values())
-
-
-def _block_sums(frames: np.ndarray) -> np.ndarray:
-    size = frames[0].size
-    if size <= _MOST_COLUMNS_TO_A_KEY:
-        return frames
-    edges = np.arange(_MOST_COLUMNS_TO_A_KEY) * size // _MOST_COLUMNS_TO_A_KEY
-    return np.add.reduceat(frames.reshape(len(frames), -1), edges, axis=1, dtype=np.float32)
+def plain_encoder(pool: Pool) -> Encoder:
+    """It needs no policy, and keeps only a summary of an image."""
+    return Encoder.of(NoPolicy(), pool.observation_space, View()).without_critic()
 
 
 @dataclass(kw_only=True)
@@ -145,7 +121,7 @@ class BaselinePlayer:
         most_steps = min(2 * n_steps + fewest * longest, self.most_steps)
         budget = EpisodeBudget(max(n_steps, 1), pool.traits.time_limit, fewest=fewest, most=most, most_steps=most_steps)
         agent = simple_agent(pool.action_space, constant, self.seed, self.takes_masks or pool.traits.has_masks)
-        rollouts = Rollouts(agent, pool, PlainEncoder.for_pool(pool), starts, deterministic=True, seed=self.seed)
+        rollouts = Rollouts(agent, pool, plain_encoder(pool), starts, deterministic=True, seed=self.seed)
         rollouts.play(budget, lambda share_done: self.on_step())
         return rollouts.experience(budget.spent, self.takes_sums).without_details()
 

@@ -160,6 +160,8 @@ def check_size(encoder: Encoder, settings: Settings) -> None:
 
 def _encoder(agent: Agent, opened: Opened, settings: Settings) -> Encoder:
     encoder = Encoder.of(agent.policy, opened.pool.observation_space, opened.view, with_memory=not agent.is_foreign)
+    if settings.critic is None:
+        encoder = encoder.without_critic()
     check_size(encoder, settings)
     return encoder
 

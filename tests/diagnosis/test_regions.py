@@ -17,9 +17,11 @@ def attempts(starts, failed):
     return from_transitions(Transitions(starts, ones - failed, starts, ones, 0 * ones), successes=ones - failed)
 
 
-@pytest.mark.parametrize("reports", [True, False])
-def test_the_rule_names_the_keys_that_matter(reports):
-    evidence = problems(observe(Ferry("heavy and windy", reports), ROW, 5000))["fails-from-region"].evidence
+@pytest.mark.parametrize(("reports", "severity"), [(True, "problem"), (False, "note")])
+def test_the_rule_names_the_keys_that_matter(reports, severity):
+    finding = fails_from_region(observe(Ferry("heavy and windy", reports), ROW, 5000))
+    assert finding.severity == severity
+    evidence = finding.evidence
     assert evidence["columns"] == ["load[0]", "wind[1]"]
     assert evidence["thresholds"] == pytest.approx([25, -0.3], rel=0.3)
     assert evidence["failure_rate_inside"] > 0.9

@@ -5,7 +5,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from sb3_adatd import evaluate
-from sb3_adatd.reports.value_drops import Setback, setbacks_of_worst
+from sb3_adatd.reports.value_drops import ValueDrop, value_drops_of_worst
 from tests.reports.made_up import made_up, trajectory, without_critic
 
 
@@ -13,24 +13,24 @@ def lines_of(axes):
     return {line.get_label(): np.asarray(line.get_data()) for line in axes.lines}
 
 
-def test_a_setback_is_a_fall_in_value_that_the_reward_does_not_account_for():
+def test_a_drop_is_a_fall_in_value_that_the_reward_does_not_account_for():
     """The value falls furthest at step 0, from 10 to 2, but that step pays 9 = 10 - 0.5 · 2."""
-    assert setbacks_of_worst(made_up()) == [Setback(first=2, last=3, steepest=2, loss=9)]
+    assert value_drops_of_worst(made_up()) == [ValueDrop(first=2, last=3, steepest=2, loss=9)]
 
 
 def test_a_slide_counts_for_more_than_one_steeper_step():
     result = made_up()
     result.trajectories["worst"] = trajectory(1, rewards=[-7, 0, -5, -6, -5, 0, -4, 0, -3.5], values=[0] * 9)
-    assert setbacks_of_worst(result) == [Setback(2, 4, 3, 16), Setback(0, 0, 0, 7), Setback(6, 6, 6, 4)]
+    assert value_drops_of_worst(result) == [ValueDrop(2, 4, 3, 16), ValueDrop(0, 0, 0, 7), ValueDrop(6, 6, 6, 4)]
 
 
-def test_a_time_limit_is_no_setback_unless_it_ends_the_task():
+def test_a_time_limit_is_no_drop_unless_it_ends_the_task():
     result = made_up()
     result.trajectories["worst"] = trajectory(1, rewards=[1, 1, 1], values=[2, 2, 2])
     result.episodes[1] = dataclasses.replace(result.episodes[1], terminated=False)
-    assert setbacks_of_worst(result) == []
+    assert value_drops_of_worst(result) == []
     result.run = dataclasses.replace(result.run, finite_horizon=True)
-    assert setbacks_of_worst(result) == [Setback(2, 2, 2, 1)]
+    assert value_drops_of_worst(result) == [ValueDrop(2, 2, 2, 1)]
 
 
 def test_the_figure_of_the_worst_episode_marks_them():

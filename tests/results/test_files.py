@@ -255,7 +255,7 @@ def test_a_failed_write_leaves_the_old_file(result, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "Upgrade"),
         (lambda text: text.replace('"Blend"', '"Popen"'), "Popen"),
         (lambda text: text.replace('"metrics"', '"m"'), "damaged"),
         (lambda text: text[:-30], "damaged"),
