@@ -1,0 +1,102 @@
+"""Ask SB3's own ``check_env`` about a task, and keep all that it says."""
+
+import contextlib
+import copy
+import io
+import time
+import traceback
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common import env_checker
+from stable_baselines3.common.monitor import Monitor
+
+from sb3_adatd.envs.layers import layers_of
+from sb3_adatd.rollouts.task_traces import OutOfTimeError
+from sb3_adatd.rollouts.task_vec_env import nearest_legal
+from sb3_adatd.rollouts.task_watch import Place, own_place
+
+_GOAL_KEYS = {"achieved_goal", "desired_goal"}
+
+
+@dataclass
+class InterfaceVerdict:
+    """
+    :param error: the exception at which ``check_env`` stopped
+    :param place: where it was raised, if that was in the environment's own code
+    :param is_finished: there was time for all of it
+    """
+
+    error: str | None = None
+    place: Place | None = None
+    warnings: list[str] = field(default_factory=list)
+    is_finished: bool = True
+
+
+def has_goals(space: Any) -> bool:
+    return isinstance(space, gym.spaces.Dict) and space.spaces.keys() >= _GOAL_KEYS
+
+
+class _ForCheckEnv(gym.Env):
+    """
+    The environment as training would meet it.
+
+    ``check_env`` alone would take actions that a mask forbids, draw from the generator of the user's action space,
+    and miss a ``compute_reward`` beneath a wrapper, which ``HerReplayBuffer`` finds.
+    """
+
+    def __init__(self, env: gym.Env, has_masks: bool, seed: int, deadline: float) -> None:
+        self._env = env
+        self._has_masks = has_masks
+        self._deadline = deadline
+        if hasattr(env, "observation_space"):
+            self.observation_space = env.observation_space
+        if hasattr(env, "action_space"):
+            self.action_space = copy.deepcopy(env.action_space)
+            if isinstance(self.action_space, gym.Space):
+                self.action_space.seed(seed)
+        if isinstance(getattr(env, "observation_space", None), gym.spaces.Dict):
+            with contextlib.suppress(AttributeError):
+                self.compute_reward = env.get_wrapper_attr("compute_reward")
+
+    def reset(self, **arguments: Any) -> Any:
+        self._check_time()
+        for layer in layers_of(self._env):
+            if isinstance(layer, Monitor):
+                layer.needs_reset |= not layer.allow_early_resets
+        return self._env.reset(**arguments)
+
+    def step(self, action: Any) -> Any:
+        self._check_time()
+        if self._has_masks:
+            masks = np.asarray(self._env.get_wrapper_attr("action_masks")()).reshape(1, -1)
+            action = nearest_legal(self.action_space, action, masks)[0]
+        return self._env.step(action)
+
+    def _check_time(self) -> None:
+        if time.perf_counter() > self._deadline:
+            raise OutOfTimeError
+
+
+def ask_check_env(
+    env: gym.Env, has_masks: bool, packages: Collection[str], seed: int, seconds: float
+) -> InterfaceVerdict:
+    """It returns plain data, so that it can run in a worker."""
+    verdict = InterfaceVerdict()
+    with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("always")
+        try:
+            env_checker.check_env(_ForCheckEnv(env, has_masks, seed, time.perf_counter() + seconds))
+        except OutOfTimeError:
+            verdict.is_finished = False
+        except (Exception, SystemExit) as error:
+            verdict.place = own_place(traceback.walk_tb(error.__traceback__), packages)
+            is_its_own = isinstance(error, AssertionError) and verdict.place is None and str(error)
+            verdict.error = str(error) if is_its_own else f"{type(error).__name__}: {error}"
+    # Those of VecCheckNan are left out, since not-finite tells of the same number with the way to repeat it.
+    verdict.warnings = list(dict.fromkeys(str(one.message) for one in caught if one.filename == env_checker.__file__))
+    return verdict
