@@ -13,7 +13,7 @@ from sb3_adatd.callback.timing import Timing
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation.calls import BackgroundCall, packed_call
 from sb3_adatd.isolation.process import ProcessError
-from sb3_adatd.rollouts.proof import Verdict, judge
+from sb3_adatd.rollouts.proof import Difference, Verdict, judge
 from sb3_adatd.rollouts.replay import Recording
 from sb3_adatd.rollouts.traits import Traits
 from sb3_adatd.runs import Proof
@@ -21,10 +21,13 @@ from sb3_adatd.runs import Proof
 _FEWEST_STEPS = 8
 _USUAL_STEPS = 32
 _MOST_STEPS = 256
+_MOST_STEPS_OF_A_FIRST_PROOF = 1024
 _STEPS_AFTER_A_RESET = 12
 #: A recording of a slow simulator ends after so long, since its replay takes as long again.
 _SECONDS_TO_RECORD = 1.0
-_SECONDS_FOR_COPIES_AT_EACH_STEP = 2.0
+#: A second try takes a copy before each step until they have cost so much.
+_SECONDS_FOR_COPIES = 2.0
+_BYTES_FOR_COPIES = 2**28
 #: Later copies are proved while all proofs have cost no more than these seconds and this share of training's.
 _FREE_SECONDS = 1.0
 _SHARE_OF_TRAINING = 0.01
@@ -59,6 +62,7 @@ class CopyProver:
         self._is_next_proved = False
         self._seconds_spent = 0.0
         self._seconds_copying = 0.0
+        self._difference: Difference | None = None
         self._last_callback: _LastCallback | None = None
 
     @property
@@ -103,7 +107,7 @@ class CopyProver:
             self._verdict = None
 
     def _is_time_for_a_proof(self, outlook: Outlook) -> bool:
-        if self._is_next_proved or not 2 <= outlook.until_due <= 3 * max(self._n_steps, _USUAL_STEPS):
+        if self._is_next_proved or not 2 <= outlook.until_due <= 3 * min(max(self._n_steps, _USUAL_STEPS), _MOST_STEPS):
             return False
         return self._seconds_spent <= _FREE_SECONDS + _SHARE_OF_TRAINING * self._timing.training_seconds
 
@@ -111,12 +115,21 @@ class CopyProver:
         n_steps = recording.n_steps
         if not self.doubt and n_steps >= outlook.until_needed:
             return True
-        if self.doubt and n_steps < self._n_steps:  # a second try is as long as the first, so that it can see as much
-            return False
+        if self.doubt:
+            # Where copies have run out, the last goes stale, and is used only to reach a place like the first try's.
+            first = self._difference
+            if first and not (self._has_room_for_a_copy(recording) or first.is_at_an_end) and n_steps >= first.step:
+                return True
+            if n_steps < self._n_steps:
+                return False
         if recording.first_end is not None and n_steps >= max(recording.first_end + _STEPS_AFTER_A_RESET, _USUAL_STEPS):
             return True
         is_slow = time.perf_counter() - self._began - self._seconds_copying > _SECONDS_TO_RECORD
-        return n_steps >= _MOST_STEPS or (is_slow and n_steps >= _FEWEST_STEPS)
+        most_steps = _MOST_STEPS_OF_A_FIRST_PROOF if self.proof == "unproved" else _MOST_STEPS
+        return n_steps >= most_steps or (is_slow and n_steps >= _FEWEST_STEPS)
+
+    def _has_room_for_a_copy(self, recording: Recording) -> bool:
+        return self._seconds_copying <= _SECONDS_FOR_COPIES and recording.n_bytes <= _BYTES_FOR_COPIES
 
     def _copy_before_next_step(self, callbacks: Any) -> None:
         if not isinstance(callbacks, CallbackList):
@@ -126,7 +139,7 @@ class CopyProver:
 
     def _take_another_copy(self) -> None:
         """If it fails or takes too long, the last copy goes on standing for the steps that follow."""
-        if self._recording is None or self._seconds_copying > _SECONDS_FOR_COPIES_AT_EACH_STEP:
+        if self._recording is None or not self._has_room_for_a_copy(self._recording):
             return
         began = time.perf_counter()
         try:
@@ -183,6 +196,7 @@ class CopyProver:
             return
         if self.proof != "unproved":  # the first wait is for the process to start, which is no proof's cost
             self._seconds_spent += time.perf_counter() - began
+        self._difference = verdict.difference
         if verdict.difference is not None:
             self._doubt(f"a copy did not repeat training's steps: {verdict.difference}")
         else:

@@ -71,6 +71,8 @@ class Schedule:
     """About ten points, and more in a very long run. It never looks at the clock."""
 
     narrowest_gap = 10_000
+    #: The timestep of the next evaluation before the final one, or infinity.
+    next_point: float
 
     def __init__(self, span: Span, timing: Timing) -> None:
         self._span = span
@@ -88,7 +90,7 @@ class Schedule:
 
     def _pass(self, timesteps: int) -> None:
         self._passed = timesteps
-        self.next_point: float = timesteps + self._gap()
+        self.next_point = timesteps + self._gap()
         if self._span.total - self.next_point < self.narrowest_gap:  # the final evaluation is near
             self.next_point = math.inf
 

@@ -27,6 +27,7 @@ class Difference:
     :param step: counted from 1, within its segment
     :param name: what differs, such as ``reward``
     :param has_other_observation: the observation differs at that step, be it in ``name`` or not
+    :param is_at_an_end: an episode of training ended with that step
     """
 
     step: int
@@ -34,6 +35,7 @@ class Difference:
     in_training: float
     in_copy: float
     has_other_observation: bool
+    is_at_an_end: bool
 
     def __str__(self) -> str:
         numbers = f"{self.in_copy:.6g} where training's was {self.in_training:.6g}"
@@ -128,7 +130,8 @@ def _compare(segments: list[Segment], replayed: list[list[Outcome]], noise: dict
                 rounding = _ROUNDING * float(np.abs(np.nan_to_num(step.outcome[name].astype(float))).max())
                 if gap.max() > rounding + _TIMES_THE_NOISE * noise.get(name, 0.0):
                     seen, given = (float(x[name].flat[gap.argmax()]) for x in (step.outcome, outcome))
-                    return Verdict(False, Difference(number, name, seen, given, has_other_observation))
+                    is_at_an_end = step.actions is None or bool(step.ends.any())
+                    return Verdict(False, Difference(number, name, seen, given, has_other_observation, is_at_an_end))
                 is_proved = is_proved and gap.max() <= rounding
             if has_other_observation:  # the two are in different states now, so their later steps say nothing
                 is_proved = is_proved and number == len(outcomes)

@@ -99,6 +99,11 @@ class Recording:
         self.n_steps = 0
         self.first_end: int | None = None
 
+    @property
+    def n_bytes(self) -> int:
+        """Of all the copies."""
+        return sum(len(segment.serialized.content) for track in self.tracks for segment in track)
+
     def take_copy(self) -> None:
         """The steps that follow belong to this copy. Raise a ``CopyError`` if there can be none."""
         if not self._traits.has_workers:

@@ -142,6 +142,25 @@ def test_a_curriculum_is_no_reason_for_doubt_wherever_its_callback_stands(period
     assert both.callbacks == callbacks
 
 
+def test_a_curriculum_is_no_reason_for_doubt_where_only_a_few_copies_fit(monkeypatch):
+    monkeypatch.setattr("sb3_adatd.callback.copy_prover._BYTES_FOR_COPIES", 500_000)
+    env, evaluator = Job(), PolicyEvaluator(**LIGHT)
+    env.table = np.zeros(100_000, np.uint8)
+    ppo(env).learn(128, [evaluator, EachStep(lambda timestep: setattr(env, "level", 1 + timestep))])
+    assert evaluator.last_evaluation.settings["copy_proof"] == "proved"
+
+
+def test_a_difference_at_the_end_of_a_long_episode_is_seen():
+    class Long(Job):
+        def step(self, action):
+            observation, *_ = super().step(action)
+            return observation, settings()["bonus"] * (self.t == 300), self.t == 300, False, {}
+
+    settings()["bonus"] = 2.0
+    with pytest.warns(UserWarning, match=FALLS_BACK):
+        assert result_of(ppo(Long()), timesteps=768, n_steps=400).metrics["mean_reward"] == 2
+
+
 def test_a_copy_that_lacks_only_the_episode_under_way_is_proved_from_the_next_reset():
     class WithEngine(Job):
         def __getstate__(self):
