@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sb3_adatd.agents.agent import LoadedAgent
     from sb3_adatd.agents.loading import load_agent
     from sb3_adatd.callback.evaluator import PolicyEvaluator
+    from sb3_adatd.callback.stopping import StopTrainingOnProblem
     from sb3_adatd.comparison import Comparison, compare
     from sb3_adatd.critics.linear import LinearCritic
     from sb3_adatd.critics.mlp import MLPCritic
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from sb3_adatd.results.history import read_history
     from sb3_adatd.rules import ALRR, TD, AdaTD, safe_radius
     from sb3_adatd.selection import select_best
+    from sb3_adatd.task_check import check_task
     from sb3_adatd.transitions import Transitions
 
 __all__ = [
@@ -44,9 +46,11 @@ __all__ = [
     "MLPCritic",
     "PolicyEvaluator",
     "ProblemWarning",
+    "StopTrainingOnProblem",
     "TileCoder",
     "Trajectory",
     "Transitions",
+    "check_task",
     "compare",
     "evaluate",
     "load_agent",
@@ -60,6 +64,7 @@ _MODULES = {
     "agents.agent": ("LoadedAgent",),
     "agents.loading": ("load_agent",),
     "callback.evaluator": ("PolicyEvaluator",),
+    "callback.stopping": ("StopTrainingOnProblem",),
     "critics.linear": ("LinearCritic",),
     "critics.mlp": ("MLPCritic",),
     "episodes": ("Episode", "Trajectory"),
@@ -73,6 +78,7 @@ _MODULES = {
     "comparison": ("Comparison", "compare"),
     "rules": ("ALRR", "TD", "AdaTD", "safe_radius"),
     "selection": ("select_best",),
+    "task_check": ("check_task",),
     "transitions": ("Transitions",),
 }
 

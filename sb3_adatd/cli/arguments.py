@@ -23,6 +23,12 @@ class _Command(NamedTuple):
 def _commands() -> list[_Command]:
     return [
         _Command(
+            "check",
+            _for_check,
+            "checking:run_check",
+            "look for mistakes in an environment before any training; it sends random actions, and exits with 4 on a problem",
+        ),
+        _Command(
             "evaluate", _for_evaluate, "batch:run_batch", "evaluate saved agents, and rank them if there are several"
         ),
         _Command(
@@ -70,6 +76,25 @@ def start_demo(args: argparse.Namespace) -> int:
     from sb3_adatd.cli.demo import run_demo
 
     return run_demo(args.folder, args.timesteps)
+
+
+def _for_check(check: argparse.ArgumentParser) -> None:
+    add = check.add_argument
+    add(
+        "env",
+        metavar="ENV",
+        help="a Gymnasium id, or module:name for a function or class of yours that makes a gym.Env or a VecEnv",
+    )
+    _for_making(add)
+    add(
+        "--n-steps",
+        type=int,
+        metavar="N",
+        help="about how many steps to take, however long they need (default: 20000, or as many as fit in 20 seconds)",
+    )
+    add("--gamma", type=float, default=0.99, help="the discount that you mean to train with (default: 0.99)")
+    add("--seed", type=int, metavar="N", help="repeat an earlier check (default: a new one, which is printed)")
+    add("--report", type=_path, metavar="FILE", help="write the same as one HTML page")
 
 
 def _for_evaluate(evaluate: argparse.ArgumentParser) -> None:
@@ -144,22 +169,7 @@ def _for_loading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         help="a Gymnasium id, or module:function for a function of yours that returns a gym.Env or a VecEnv; "
         "an RL Zoo run names its own",
     )
-    add(
-        "--env-kwargs",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=VALUE",
-        help="arguments for the environment or the function; each value is read as YAML",
-    )
-    add(
-        "--import",
-        dest="imports",
-        action="append",
-        default=[],
-        metavar="MODULE",
-        help="import a module of yours first, such as one that registers the environment",
-    )
+    _for_making(add)
     add(
         "--vecnormalize",
         type=_path,
@@ -186,6 +196,25 @@ def _for_loading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         "--trust", action="store_true", help="load classes that are not known to be safe, which runs code from the file"
     )
     return group
+
+
+def _for_making(add: Callable[..., argparse.Action]) -> None:
+    add(
+        "--env-kwargs",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="arguments for the environment or the function; each value is read as YAML",
+    )
+    add(
+        "--import",
+        dest="imports",
+        action="append",
+        default=[],
+        metavar="MODULE",
+        help="import a module of yours first, such as one that registers the environment",
+    )
 
 
 def _for_the_evaluation(evaluate: argparse.ArgumentParser) -> None:
