@@ -15,7 +15,7 @@ from sb3_adatd import Evaluation, InputError, compare, evaluate
 from sb3_adatd.cli import main
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.envs import RandomMDP
-from sb3_adatd.findings import problem
+from sb3_adatd.findings import caution, problem
 from sb3_adatd.tasks import Task, Wrapper
 from tests.results.scored import EARTH, scored, with_gravity
 from tests.toys import Controller, Countdown, codes
@@ -363,6 +363,12 @@ def test_a_validation_set_and_a_test_set_are_not_compared_in_silence(kind, form)
     )
     assert "may not be the same" in str(compare([validation, test]))
     assert "may not be the same" not in str(compare([validation, again]))
+
+
+def test_a_long_tail_is_named_beneath_the_ranking_however_many_the_episodes():
+    tail = caution("narrow-interval", "It may be too narrow.", skewness=-9.0)
+    comparison = compare({"a": scored(np.tile(LUCK, 3), findings=[tail]), "b": scored(np.tile(NOISE, 3))})
+    assert "On the numbers of a: may be too narrow" in comparison._repr_html_()
 
 
 def test_a_users_tex_setting_loses_no_figure():

@@ -26,7 +26,7 @@ def _commands() -> list[_Command]:
             "check",
             _for_check,
             "checking:run_check",
-            "look for mistakes in an environment before any training; it sends random actions, and exits with 4 on a problem",
+            "look for mistakes in an environment before training, with random actions; exit with 4 on a problem",
         ),
         _Command(
             "evaluate", _for_evaluate, "batch:run_batch", "evaluate saved agents, and rank them if there are several"

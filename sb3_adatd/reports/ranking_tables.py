@@ -10,6 +10,7 @@ import numpy as np
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.blocks import Table
+from sb3_adatd.reports.remarks import remarks_on
 from sb3_adatd.reports.terminal import number, rounded
 from sb3_adatd.results.ranking import Ranking, by_merit, scores
 from sb3_adatd.results.result import Result
@@ -34,6 +35,7 @@ FEW_EPISODES = (
 _BESIDE = {"mean_reward": "Reward", "value": "Value", "agent_bias": "Agent's bias"}
 _TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Against the best", "Worst scenario", "Outcome")
 _SHORT_NAME = 32
+_MOST_LIMITS = 5
 _IQM = "IQM is the mean of the middle half of the runs."
 _BEATS = "Beats the best is the chance that one of its runs scores better than one of the best method's."
 
@@ -62,7 +64,7 @@ def title_of(outcome: Ranking | Scenarios) -> str:
 def notes_of(outcome: Ranking | Scenarios) -> list[str]:
     """The notes, after the meaning of the columns that need one."""
     if not outcome.of_methods:
-        return [*about_few_episodes(outcome), *outcome.notes]
+        return [*about_few_episodes(outcome), *_other_limits(outcome), *outcome.notes]
     return [_IQM if _is_alone(outcome) else f"{_IQM} {_BEATS}", *outcome.notes]
 
 
@@ -181,6 +183,20 @@ def measure_in_words(by: Criterion, gammas: set[float]) -> str:
     if by.key == "value" and len(gammas) == 1:
         text += f" at γ = {min(gammas):g}"
     return f"{text} (lower is better)" if by.lower_is_better else text
+
+
+def _other_limits(outcome: Ranking | Scenarios) -> list[str]:
+    """What limits the ranked means of the agents whose intervals have no mark, such as a long tail of rewards."""
+    concerned: dict[str, dict[str, None]] = {}
+    for ranking in _rankings(outcome):
+        for name, (result,) in ranking.runs.items():
+            for words in [] if name in ranking.few_episodes else remarks_on(result, ranking.by.key):
+                concerned.setdefault(words, {})[name] = None
+    notes = []
+    for words, names in list(concerned.items())[:_MOST_LIMITS]:
+        more = f" and {len(names) - _MOST_LIMITS} more" if len(names) > _MOST_LIMITS else ""
+        notes.append(f"On the numbers of {', '.join(list(names)[:_MOST_LIMITS])}{more}: {words}.")
+    return notes
 
 
 def _rankings(outcome: Ranking | Scenarios) -> list[Ranking]:
