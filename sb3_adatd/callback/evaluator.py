@@ -103,7 +103,7 @@ class PolicyEvaluator(EventCallback):
     """
 
     #: An environment that holds the evaluator, as to read its rewards, is copied without these.
-    _not_copied = ("_source", "_submitter", "_submitted", "_turn", "_learn_call")
+    _not_copied = ("_source", "_problems", "_submitter", "_submitted", "_turn", "_learn_call")
 
     def __init__(
         self,
@@ -161,6 +161,7 @@ class PolicyEvaluator(EventCallback):
         self.callback_on_new_best = callback_on_new_best
         self.max_overhead = max_overhead
         self.background = background
+        self.diagnose = settings.diagnose
         self.prefix = prefix.strip("/ ")
         self.last_evaluation: Evaluation | None = None
         if callback_on_new_best is not None:
@@ -298,7 +299,7 @@ class PolicyEvaluator(EventCallback):
 
     def _is_one_of_many_calls(self) -> bool:
         """Where a script calls ``learn`` in a loop, the end of a call is in the middle of the run."""
-        return self._timing.n_finals > 0 and self.num_timesteps - self._start < self.num_timesteps / 3
+        return self._timing.n_finals > 1 and self.num_timesteps - self._start < self.num_timesteps / 3
 
     def _is_due(self) -> bool:
         if self.eval_freq is not None:

@@ -19,7 +19,7 @@ class StopTrainingOnProblem(BaseCallback):
 
     :param codes: stop only for these, such as ``["limit-as-terminated"]``. ``None`` stops for any problem
     :param verbose: 1 prints why it stopped
-    :ivar problems: the findings for which it stopped the last call of ``learn``; empty if it did not
+    :ivar problems: those findings of the latest evaluation for which it stops
     """
 
     def __init__(self, codes: Iterable[str] | str | None = None, verbose: int = 0) -> None:
@@ -29,7 +29,7 @@ class StopTrainingOnProblem(BaseCallback):
 
     def _on_training_start(self) -> None:
         self.problems = []
-        if not self._evaluator()._settings.diagnose:
+        if not self._evaluator().diagnose:
             raise InputError("StopTrainingOnProblem needs the checks. Leave diagnose=False out.")
 
     def _on_step(self) -> bool:

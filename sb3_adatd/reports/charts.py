@@ -102,7 +102,7 @@ class Charts:
         lines = [line for line in lines if self._prefixes[line.prefix][line.key] and "(" not in line.tag]
         series = [self._series(line) for line in lines]
         legend = [f"{mark} {line.label}" for mark, line in zip(_MARKS, lines, strict=False) if line.label]
-        if any(one.lower != one.value for one in series) and (not legend or lines[0].key == "mean_reward"):
+        if any(one.lower != one.value for one in series) and (not legend or lines[-1].key.startswith("baseline/")):
             is_limited = any(line.key == "mean_reward" and line.prefix in self._limited for line in lines)
             title = f"{title}, 95% interval{' (may be too narrow)' * is_limited}"
         if legend:

@@ -1,8 +1,10 @@
 """Play random and constant actions, so that a reward has something to be compared with. No agent is needed."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +14,7 @@ from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.simple_policies import constant_actions, simple_agent
 from sb3_adatd.agents.view import View
 from sb3_adatd.envs.layers import layers_of
-from sb3_adatd.episodes import Reset
+from sb3_adatd.episodes import SUCCESS, Episode, Reset
 from sb3_adatd.experience import Baselines, Experience
 from sb3_adatd.isolation.server import heartbeat
 from sb3_adatd.rollouts.budget import Budget
@@ -26,6 +28,7 @@ _FEWEST_RANDOM_EPISODES = 5
 _MOST_RANDOM_EPISODES = 300
 _MOST_EPISODES_OF_A_TRIAL = 20
 _MOST_CONSTANT_EPISODES = 100
+_MOST_NUMBERS_OF_A_START = 2048
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers", "stable_baselines3.", "sb3_contrib.", "rl_zoo3.", "sb3_adatd.")
 
 
@@ -168,6 +171,30 @@ def _numbers_of(env: gym.Env) -> dict[str, float]:
         for name, value in vars(layer).items()
         if isinstance(value, Real) and not name.startswith("_") and value == value
     }
+
+
+def kept_small(baselines: Baselines) -> Baselines:
+    """Without images and infos, since those of a run travel to the evaluation process again and again."""
+    return dataclasses.replace(
+        baselines,
+        random=baselines.random and _small(baselines.random),
+        constant=baselines.constant and _small(baselines.constant),
+        trials=[_small(trial) for trial in baselines.trials],
+    )
+
+
+def _small(experience: Experience) -> Experience:
+    episodes = [
+        Episode(one.reward, one.length, one.terminated, _small_start(one.start), info={SUCCESS: one.info.get(SUCCESS)})
+        for one in experience.episodes
+    ]
+    return dataclasses.replace(experience, episodes=episodes, sample_frames={})
+
+
+def _small_start(start: Any) -> Any:
+    if isinstance(start, dict):
+        return {key: _small_start(part) for key, part in start.items()}
+    return start if np.size(start) <= _MOST_NUMBERS_OF_A_START else None
 
 
 def has_changed(baselines: Baselines, pool: Pool) -> bool:

@@ -16,7 +16,14 @@ from sb3_adatd.agents.encoding import MAX_NUMBERS, Encoder
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import Baselines, Experience
 from sb3_adatd.isolation.server import heartbeat
-from sb3_adatd.rollouts.baselines import USUAL_STEPS, BaselinePlayer, has_changed, other_seed, task_parameters
+from sb3_adatd.rollouts.baselines import (
+    USUAL_STEPS,
+    BaselinePlayer,
+    has_changed,
+    kept_small,
+    other_seed,
+    task_parameters,
+)
 from sb3_adatd.rollouts.budget import (
     Allowance,
     Budget,
@@ -284,7 +291,7 @@ def _baselines(
         if earlier is not None and not has_changed(earlier, pool):
             return earlier
         parameters = task_parameters(pool)
-        played = player.baselines()
+        played = kept_small(player.baselines())
     except Exception as error:  # an environment may refuse an action that the agent never takes
         reason = f"random or constant actions raised {type(error).__name__}: {error}"
         return Baselines(why_none=reason, has_failed=True, task=pool.traits.task, state_names=set(parameters))

@@ -8,9 +8,9 @@ from sb3_adatd.experience import AgentValues, Experience
 from sb3_adatd.findings import caution
 from sb3_adatd.scoring.chance import why_unexplained
 from sb3_adatd.scoring.crossfit import CrossFit
-from sb3_adatd.scoring.dependence import is_replayed
 from sb3_adatd.scoring.episode_scores import why_no_interval
 from sb3_adatd.scoring.intervals import MIN_EPISODES, interval, with_control_variate
+from sb3_adatd.scoring.replayed_data import is_replayed
 from sb3_adatd.scoring.returns import Returns, entropy_returns, held_out_returns
 from sb3_adatd.scoring.samples import Measure
 from sb3_adatd.scoring.scores import Scores, ends_of
@@ -68,7 +68,7 @@ def score_critics(
     scores.put("step_size", np.mean([critic.step_size_ for critic in fit.critics]))
     if fit.is_held_out:
         scores.put("rmsbe", _rms(errors))
-        _score_fit(scores, fit, returns, scored, why_unscored)
+        _score_fit(scores, fit, experience.actions, returns, scored, why_unscored)
     else:
         scores.omit(["rmsbe", *_FIT_KEYS], "a single step cannot both teach a critic and test it")
 
@@ -107,11 +107,13 @@ def _rms(x: np.ndarray) -> float:
     return float(np.sqrt(np.mean(x**2)))
 
 
-def _score_fit(scores: Scores, fit: CrossFit, returns: Returns, scored: np.ndarray, why_unscored: str) -> None:
+def _score_fit(
+    scores: Scores, fit: CrossFit, actions: np.ndarray | None, returns: Returns, scored: np.ndarray, why_unscored: str
+) -> None:
     if not scored.any():
         scores.omit(_FIT_KEYS, why_unscored)
         return
-    if is_replayed(fit.data, fit.folds):
+    if is_replayed(fit.data, fit.folds, actions):
         scores.omit(_FIT_KEYS, "the episodes replay the same data, so none is new to the critic")
         message = (
             "The episodes replay the same data, as a back-test of one series does. The fitted critic can learn it by "

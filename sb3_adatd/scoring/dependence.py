@@ -1,25 +1,17 @@
-"""Find episodes that are not independent: those that shared their luck, and those that replay the same data."""
+"""Find episodes that are not independent: those that shared their luck, and those that repeat a few starts."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
 from sb3_adatd.episodes import Episode
 from sb3_adatd.experience import EpisodeSlots
 from sb3_adatd.findings import Finding, caution
 from sb3_adatd.scoring.intervals import MIN_EPISODES
-from sb3_adatd.transitions import Transitions
 
 _FALSE_ALARMS = 0.01
-_MOST_COLUMNS = 16
-_N_PROBES = 256
-#: So many steps in a row do not recur by chance, even where the numbers are whole.
-_WINDOW = 8
-#: A grid or a counter has fewer, and its states recur because they are few.
-_MANY_VALUES = 30
 #: Fewer start states than this are taken for those of a small grid or a counter, and not for rows of data.
 _FEWEST_CASES = 10
 _EPISODES_TO_A_START = 1.5
@@ -87,51 +79,3 @@ def repeated_starts(episodes: Sequence[Episode]) -> list[Finding]:
 def _as_bytes(observation: Any) -> bytes:
     parts = observation.values() if isinstance(observation, dict) else [observation]
     return b"".join(np.asarray(part).tobytes() for part in parts)
-
-
-def is_replayed(data: Transitions, folds: np.ndarray) -> bool:
-    """Whether most held-out steps show a segment of data that the fitting steps showed too, as in a back-test."""
-    states = data.obs.reshape(len(data), -1)
-    held_out = np.flatnonzero(folds[:-_WINDOW] == 0)
-    if len(held_out) < _MANY_VALUES:
-        return False
-    probes = np.random.default_rng(0).permutation(held_out)[:_N_PROBES]
-    varying = np.flatnonzero(np.ptp(states[probes].astype(float), axis=0) > 0)
-    columns = varying[:: len(varying) // _MOST_COLUMNS + 1]
-    return any(_column_is_replayed(states[:, column].astype(float), probes, folds) for column in columns)
-
-
-def _column_is_replayed(x: np.ndarray, probes: np.ndarray, folds: np.ndarray) -> bool:
-    if len(np.unique(x[probes])) < _MANY_VALUES:
-        return False
-    windows = sliding_window_view(x, _WINDOW)
-    recurring = probes[np.isin(x[probes], x[folds != 0])]
-    if len(recurring) < len(probes) / 2:
-        return False
-    if _lie_on_a_grid(x[probes]):
-        seen = {
-            window.tobytes() for window in windows[(folds[: len(windows)] != 0) & np.isin(windows[:, 0], x[probes])]
-        }
-        recurring = np.array([row for row in recurring if windows[row].tobytes() in seen], dtype=int)
-    # Episodes that settle down at one point share its values, but not the way there.
-    if len(recurring) < len(probes) / 2 or x[recurring].std() < x[probes].std() / 2:
-        return False
-    changes = np.diff(windows[recurring], axis=1)
-    n_changes = len(np.unique(np.round(changes / np.ptp(x), 4)))
-    return n_changes >= _MANY_VALUES and not _follows_a_formula(windows[recurring])
-
-
-def _lie_on_a_grid(values: np.ndarray) -> bool:
-    gaps = np.diff(np.unique(values))
-    multiples = gaps / gaps.min()
-    return bool(np.mean(np.abs(multiples - np.round(multiples)) < 0.05) > 0.9)
-
-
-def _follows_a_formula(windows: np.ndarray) -> bool:
-    """A clock, its sine or a decay is the same in every episode too, but it is no data."""
-    before = np.column_stack([windows[:, :2], np.ones(len(windows))])
-    rows = np.ones(len(windows), dtype=bool)
-    for _ in range(3):  # the worst rows are dropped, since some cross from one episode into the next
-        misses = np.abs(before @ np.linalg.lstsq(before[rows], windows[rows, 2], rcond=None)[0] - windows[:, 2])
-        rows = misses <= np.quantile(misses, 0.7)
-    return bool(np.median(misses) < 1e-3 * np.median(np.abs(windows[:, 1] - windows[:, 0])))

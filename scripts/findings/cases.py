@@ -1,5 +1,6 @@
 """Runs with one mistake each, and healthy runs that resemble them."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -44,7 +45,7 @@ class Training:
         env: VecEnv = make_vec_env(make_env, n_envs=8 if issubclass(self.algo, OnPolicyAlgorithm) else 1, seed=seed)
         if self.normalises:
             env = VecNormalize(env)
-        settings = self.settings
+        settings = copy.deepcopy(self.settings)  # SB3 writes into policy_kwargs
         if self.algo is PPO:
             settings = {"n_steps": 64, "batch_size": 256, "n_epochs": 6, "learning_rate": 2e-3} | settings
         return self.algo("MlpPolicy", env, seed=seed, **settings)

@@ -1,5 +1,6 @@
 """Play a scripted policy, and hand the checks what an evaluation would."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -7,7 +8,12 @@ from gymnasium import spaces
 
 from sb3_adatd.diagnosis.checks import diagnose
 from sb3_adatd.diagnosis.observed import Columns, Observed
+from sb3_adatd.diagnosis.observing import observe_task
 from sb3_adatd.episodes import Played
+from sb3_adatd.rollouts.baselines import BaselinePlayer
+from sb3_adatd.rollouts.pools import LocalPool
+from sb3_adatd.rollouts.starts import SeedEach
+from sb3_adatd.rollouts.traits import traits_of
 from sb3_adatd.transitions import Transitions, episode_bounds
 
 TRAINED = {"timesteps": 50_000, "agent_gamma": 0.99, "algo": "PPO"}
@@ -39,6 +45,18 @@ def observe(env, policy, n_steps=3000, **fields):
         fields["action_bounds"] = (env.action_space.low, env.action_space.high)
     successes = None if None in successes else np.array(successes, float)
     return from_transitions(data, names, successes, actions=np.array(actions), **fields)
+
+
+def observe_task_alone(env, n_steps=1500):
+    """What ``check_task`` hands to the checks."""
+    pool = LocalPool(traits_of(env), [env])
+    return observe_task(pool, BaselinePlayer(pool=pool, starts=SeedEach(0), seed=0, n_steps=n_steps).baselines())
+
+
+def with_agent(task, env, policy, n_steps=1000, **fields):
+    """A trained agent's episodes, beside the baselines of the task."""
+    episodes = dataclasses.replace(observe(env, policy, n_steps), state_names=task.state_names)
+    return dataclasses.replace(task.with_episodes_of(episodes), has_agent=True, **TRAINED | fields)
 
 
 def from_transitions(data, names=None, successes=None, **fields):
@@ -75,6 +93,10 @@ def problems(observed):
         assert finding.cure
         assert str(finding).replace("γ", "").isascii()
     return {finding.code: finding for finding in findings}
+
+
+def severities(observed):
+    return {finding.code: finding.severity for finding in diagnose(observed).findings}
 
 
 def thermostat(observation, generator):

@@ -1,38 +1,13 @@
 import numpy as np
 import pytest
-from gymnasium import spaces
 from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_adatd import evaluate
 from tests.rollouts.homemade import Opaque
-from tests.toys import Controller, Countdown, Endless, codes
+from tests.toys import Controller, Countdown, codes
 
 IDLE = Controller(lambda obs: 0)
-
-
-class Market(Endless):
-    """It shows the last three returns of a series of noise, and pays the next."""
-
-    observation_space = spaces.Box(-9, 9, (3,))
-
-    def __init__(self, is_replayed):
-        self.is_replayed = is_replayed
-
-    def reset(self, **kwargs):
-        super().reset(**kwargs)
-        self.series = (np.random.default_rng(0) if self.is_replayed else self.np_random).normal(size=210)
-        return self.series[:3], {}
-
-    def step(self, action):
-        self.t += 1
-        return self.series[self.t : self.t + 3], self.series[self.t + 2], self.t == 200, False, {}
-
-
-@pytest.mark.parametrize("is_replayed", [False, True])
-def test_a_series_that_is_replayed_is_not_called_new(is_replayed):
-    result = evaluate(IDLE, Market(is_replayed), n_eval_episodes=8, gamma=0.8, critic="trees", seed=0)
-    assert ("replayed-data" in codes(result)) == ("explained_variance" in result.omitted) == is_replayed
 
 
 class Teams(Opaque):

@@ -1,0 +1,55 @@
+"""Runs that the checks were not tuned on, and the same runs with the cure that their finding gave."""
+
+from functools import partial
+
+import gymnasium as gym
+from stable_baselines3 import A2C, SAC
+
+from .cases import CARTPOLE, Case, Training
+from .fresh_tasks import Balloon, InUnits, Ledge, Magnet, Rally, Seen, Suitcase, Well
+from .tasks import Adverts, Room
+
+_ADVERTS = partial(Adverts, visitors=25)
+_SMALL_SAC = {
+    "train_freq": 4,
+    "batch_size": 64,
+    "gamma": 0.9,
+    "learning_rate": 2e-3,
+    "policy_kwargs": {"net_arch": [32]},
+}
+_USUAL = Training(16_000)
+
+
+def in_units(low: float, high: float) -> gym.Env:
+    return InUnits(Room(), low, high)
+
+
+def seen(env: type[gym.Env] | partial, how: str) -> gym.Env:
+    return Seen(env(), how)
+
+
+def never_rises(progress_remaining: float) -> float:
+    return 1e-3 * int(progress_remaining * 0.99)
+
+
+FRESH = {
+    "balloon, small fine": Case("ending-pays", Balloon, _USUAL),
+    "ledge, no fine": Case("ending-pays", Ledge, _USUAL),
+    "rally, checkpoint pays again": Case("reward-against-goal", Rally, _USUAL),
+    "magnet, wrong sign": Case("reward-against-goal", Magnet, _USUAL),
+    "well, digging costs": Case("doing-nothing-pays", Well, _USUAL),
+    "MountainCarContinuous": Case("doing-nothing-pays", partial(gym.make, "MountainCarContinuous-v0"), _USUAL),
+    "room, valve in percent": Case("actions-unscaled", partial(in_units, 0, 100), _USUAL),
+    "room, set point in degrees": Case("actions-unscaled", partial(in_units, 16, 28), _USUAL),
+    "suitcase, no masks": Case("stuck-in-loop", Suitcase, _USUAL),
+    "CartPole, whole numbers": Case("observation-frozen", partial(seen, CARTPOLE, "as whole numbers"), _USUAL),
+    "room, seen at reset": Case("observation-frozen", partial(seen, Room, "as at reset"), _USUAL),
+    "room, SAC never starts": Case(
+        "never-updated", Room, Training(4000, _SMALL_SAC | {"learning_starts": 10_000}, SAC)
+    ),
+    "CartPole, schedule gives 0": Case("never-updated", CARTPOLE, Training(16_000, {"learning_rate": never_rises})),
+    "room, large steps": Case("updates-too-large", Room, Training(16_000, {"learning_rate": 0.05, "n_epochs": 25})),
+    "CartPole, large bonus": Case("entropy-too-high", CARTPOLE, Training(16_000, {"ent_coef": 3.0})),
+    "adverts, A2C with a large bonus": Case("entropy-too-high", _ADVERTS, Training(16_000, {"ent_coef": 2.0}, A2C)),
+    "adverts, seen as noise": Case("no-better-than-random", partial(seen, _ADVERTS, "as noise"), Training(24_000)),
+}
