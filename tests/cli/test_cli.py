@@ -234,5 +234,9 @@ def test_the_demo_shows_its_finding_and_leaves_the_report_and_the_run(capsys):
     assert "Problem (returns-too-large)" in out
     assert "returns-too-large" in Path("adatd_demo/report.html").read_text(encoding="utf-8")
     assert "Value of the start states" in out
+    assert out.index("Check the task") < out.index("warns of returns-too-large") < out.index("rl_model_")
     assert "tensorboard --logdir adatd_demo" in out
+    (ship,) = [line.split()[1:] for line in out.splitlines() if "--save-to" in line]
+    assert main([*ship, "--n-steps", "10000"]) == 0
+    assert Path("adatd_demo/ship.zip").exists()
     assert curve("adatd_demo/PPO_1", "adatd/value")
