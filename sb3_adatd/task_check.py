@@ -99,7 +99,8 @@ def run_task_check(env: Any, n_steps: int | None, gamma: float, seed: int | None
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")
         env = _opened(env, stack)
-        stack.enter_context(shared_generators_kept(env, None, seed))
+        # The environment may be trained on next, so its own generators are put back too.
+        stack.enter_context(shared_generators_kept(env, training=env, seed=seed))
         with _progress_if_slow() as on_step:
             played = play_task(env, n_steps, seed, seeds_globals, on_step)
         summary = summarise(played, float(gamma), seed)

@@ -19,8 +19,7 @@ from sb3_adatd.transitions import Transitions
 NO_TIME = "there was no time for it; pass n_steps to lift the time budget"
 _FEWEST_STEPS_WITH_OTHER_ACTIONS = 20
 _FEWEST_STEPS_WITH_NO_END = 1000
-#: What would be found wrong with the observations or the reward of any task in which these go wrong.
-_SYMPTOMS_OF_LOST_OBSERVATIONS = ("observation-frozen", "hidden-state", "limit-as-terminated")
+_ALL_FAILED = "every episode failed at once; mend that first"
 _SYMPTOMS_OF_IGNORED_ACTIONS = (
     *("no-reward-signal", "discount-too-short", "hidden-state", "observation-frozen"),
     *("ending-pays", "reward-against-goal", "doing-nothing-pays"),
@@ -30,7 +29,7 @@ _SYMPTOMS_OF_IGNORED_ACTIONS = (
 def diagnose_task(played: PlayedTask, gamma: float, seed: int) -> Diagnosis:
     own = _own_checks(played)
     if played.pool is None or played.baselines.random is None:
-        reason = _why_nothing_was_played(played) or "every episode failed at once; mend that first"
+        reason = _why_nothing_was_played(played) or _ALL_FAILED
         others = [dataclasses.replace(check, needs=(lambda _: reason,)) for check in CHECKS]
         return run_checks(_nothing_observed(gamma), [*own, *others])
 
@@ -58,17 +57,19 @@ def _own_checks(played: PlayedTask) -> list[Check]:
         return Check(code, lambda _: find(played), needs=(lambda _: need(played),), explains=explains)
 
     is_rounded = any(part.is_rounded for part in played.parts)
-    is_leak_meant = played.repeats.counts_resets or (played.repeats.leak and played.repeats.leak.began_as_rounding)
+    symptoms_of_rounding = ("observation-frozen", "hidden-state", "limit-as-terminated") if is_rounded else ()
+    leak = dynamics.reset_leaks(played)
+    symptoms_of_a_leak = ("hidden-state",) if leak is not None and leak.severity == "problem" else ()
     return [
         check(
             "breaks-interface",
             interface.breaks_interface,
             _needs_check_env,
-            _SYMPTOMS_OF_LOST_OBSERVATIONS * is_rounded,
+            symptoms_of_rounding,
         ),
         check("step-raises", interface.step_raises, _why_nothing_was_played),
         check("not-finite", interface.not_finite, _needs_numbers),
-        check("reset-leaks", dynamics.reset_leaks, _needs_a_cause, () if is_leak_meant else ("hidden-state",)),
+        check("reset-leaks", dynamics.reset_leaks, _needs_a_cause, symptoms_of_a_leak),
         check("seed-ignored", dynamics.seed_ignored, _needs_no_leak),
         check("actions-ignored", dynamics.actions_ignored, _needs_other_actions, _SYMPTOMS_OF_IGNORED_ACTIONS),
         check("never-ends", dynamics.never_ends, _needs_a_long_wait),
@@ -109,7 +110,7 @@ def _needs_check_env(played: PlayedTask) -> str | None:
 def _needs_numbers(played: PlayedTask) -> str | None:
     if played.baselines.random is not None or interface.not_finite(played) is not None:
         return None
-    return _why_no_more_was_played(played) or "every episode failed at once; mend that first"
+    return _why_no_more_was_played(played) or _ALL_FAILED
 
 
 def _needs_repeats(played: PlayedTask) -> str | None:
@@ -120,7 +121,7 @@ def _needs_repeats(played: PlayedTask) -> str | None:
             return "this VecEnv gave other episodes for the same seed, but SB3 does not ask it to take one"
         return None
     if played.is_lost or played.baselines.random is None:
-        return _why_no_more_was_played(played) or "every episode failed at once; mend that first"
+        return _why_no_more_was_played(played) or _ALL_FAILED
     return None if played.repeats.n_compared else "the episodes that were to be repeated failed; mend that first"
 
 

@@ -1,16 +1,15 @@
 """The task check's findings on how episodes follow from seeds and actions."""
 
-import dataclasses
 from typing import Any
 
 from gymnasium import spaces
 
 from sb3_adatd.findings import Finding, caution, problem
+from sb3_adatd.rollouts.task_experiments import STEPS_OF_NO_END
 from sb3_adatd.rollouts.task_playing import PlayedTask
+from sb3_adatd.rollouts.task_repeats import Repeats
 from sb3_adatd.rollouts.task_traces import Difference
 
-#: An evaluation gives up on an episode after as many.
-_STEPS_OF_NO_END = 50_000
 _OWN_GENERATOR = "Call super().reset(seed=seed) first in reset, pass the seed through every wrapper, and draw"
 
 
@@ -45,6 +44,9 @@ def seed_ignored(played: PlayedTask) -> Finding | None:
     is_chance = repeats.by_globals or repeats.by_own_generator or repeats.by_other_chance
     if repeats.difference is None or (repeats.is_explained and not is_chance):
         return None
+    is_by_generator = repeats.by_globals or repeats.by_own_generator
+    if not is_by_generator and _may_be_the_engine(repeats, repeats.difference):
+        return _blamed_on_the_engine("seed-ignored", repeats.difference, repeats.seed)
     is_cured = repeats.by_globals and repeats.can_be_repeated and not repeats.by_own_generator
     said = [f"The same seed and actions gave another episode: {_described(repeats.difference)}."]
     if is_cured:
@@ -62,20 +64,21 @@ def seed_ignored(played: PlayedTask) -> Finding | None:
         )
     if not is_cured:
         said.append("So neither a failure nor a training run can be repeated.")
-    finding = problem(
+    return problem(
         "seed-ignored",
         " ".join(said),
         f"{_OWN_GENERATOR} every random number from self.np_random.",
         **_evidence(repeats.difference, repeats.seed),
         is_cured_by_global_seeds=is_cured,
     )
-    return _softened_if_rounding(finding, repeats.difference)
 
 
 def reset_leaks(played: PlayedTask) -> Finding | None:
     repeats = played.repeats
     if repeats.leak is None:
         return None
+    if _may_be_the_engine(repeats, repeats.leak):
+        return _blamed_on_the_engine("reset-leaks", repeats.leak, repeats.seed)
     evidence = _evidence(repeats.leak, repeats.seed)
     if repeats.counts_resets:
         return caution(
@@ -85,7 +88,7 @@ def reset_leaks(played: PlayedTask) -> Finding | None:
             "If it is not meant, set that state in reset. Otherwise let a seed choose the start.",
             **evidence,
         )
-    finding = problem(
+    return problem(
         "reset-leaks",
         f"The same seed and actions gave another episode after others had been played: {_described(repeats.leak)}. "
         "It follows what came before, and not chance, so reset leaves some state as the last episode had it.",
@@ -94,7 +97,6 @@ def reset_leaks(played: PlayedTask) -> Finding | None:
         "task without it.",
         **evidence,
     )
-    return _softened_if_rounding(finding, repeats.leak)
 
 
 def never_ends(played: PlayedTask) -> Finding | None:
@@ -105,7 +107,7 @@ def never_ends(played: PlayedTask) -> Finding | None:
     cure = "Wrap the environment in gymnasium.wrappers.TimeLimit, or return truncated=True after some number of steps."
     if played.n_ended:
         message += "Other episodes did end, but evaluate_policy would hang on an agent that does not find the end."
-    elif n_steps < _STEPS_OF_NO_END:
+    elif n_steps < STEPS_OF_NO_END:
         message += "There was no time to wait longer. If it has no end, evaluate_policy will hang."
     else:
         message += "Nor did any other end. So evaluate_policy would hang, and SB3 would log no episode's reward."
@@ -113,11 +115,20 @@ def never_ends(played: PlayedTask) -> Finding | None:
     return caution("never-ends", message, cure, n_steps=n_steps)
 
 
-def _softened_if_rounding(finding: Finding, difference: Difference) -> Finding:
-    if not difference.began_as_rounding:
-        return finding
-    remark = "The difference began as small as rounding, as when a physics engine keeps a cache, and may do no harm."
-    return dataclasses.replace(finding, severity="caution", message=f"{finding.message} {remark}")
+def _may_be_the_engine(repeats: Repeats, difference: Difference) -> bool:
+    """A physics engine keeps caches and lists of contacts, which change its numbers a little and do no harm."""
+    return difference.began_as_rounding or repeats.holds_an_engine
+
+
+def _blamed_on_the_engine(code: str, difference: Difference, seed: int) -> Finding:
+    return caution(
+        code,
+        f"The same seed and actions gave another episode: {_described(difference)}. No random generator explains it. "
+        "A physics engine whose world outlives reset does this, which does no harm to learning, but no episode can be "
+        "played again exactly.",
+        "If the difference is large, look for state that reset leaves as it was. To be rid of it, make the world anew.",
+        **_evidence(difference, seed),
+    )
 
 
 def _described(difference: Difference) -> str:

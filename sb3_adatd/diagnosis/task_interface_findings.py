@@ -26,7 +26,7 @@ def breaks_interface(played: PlayedTask) -> Finding | None:
     evidence: dict[str, Any] = {"error": error, "warnings": warnings}
     said, cures = [], []
     severity: Severity = "note"
-    if verdict and error:
+    if verdict and error and not verdict.is_only_about_scalars:
         where = f" (at {verdict.place})" if verdict.place else ""
         said.append(f"SB3's check_env fails: {_sentence(_one_line(error) + where)}")
         cures.append("Mend that and check again, since check_env stops at its first error.")
@@ -45,14 +45,18 @@ def breaks_interface(played: PlayedTask) -> Finding | None:
     if said:
         severity = "problem"
 
+    if verdict and verdict.is_only_about_scalars:
+        severity = "caution" if severity == "note" else severity
+        said.append(f"SB3's check_env fails: {_sentence(_one_line(str(error)))} SB3 trains all the same.")
+        cures.append("Return float(reward), bool(terminated) and bool(truncated), and not NumPy's kinds of them.")
     if not played.view.steps and (outside := _outside_its_space(played.parts)):
         part, sentence = outside
         if not isinstance(part.space, spaces.Box | spaces.MultiBinary):
             severity = "problem"
             said.append(f"{sentence} SB3 cannot encode such a category, and raises an error in training.")
             cures.append("Give the space a value for each category.")
-        elif not error:
-            severity = "caution" if severity == "note" else severity
+        elif severity != "problem":
+            severity = "caution"
             said.append(f"{sentence} SB3 trains all the same, but a wrapper that scales or clips by them goes wrong.")
             cures.append("Widen the space, or look for a state that runs away.")
     if warnings:
@@ -73,7 +77,7 @@ def is_trainable(played: PlayedTask) -> bool:
     if isinstance(played.observation_space, spaces.Tuple) or any(len(part.path) > 1 for part in played.parts):
         return False
     return not any(
-        np.any(space.start) or len(space.shape) > 1
+        np.any(space.start) or np.ndim(space.start) > 1
         for space in [played.action_space, *(part.space for part in played.parts)]
         if isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
     )
@@ -129,7 +133,7 @@ def _how_to_repeat(failure: Failure, played: PlayedTask) -> str:
     seed, actions = failure.seed, failure.actions
     steps = f"seed({seed}) and reset()" if played.traits.is_vec_env else f"reset(seed={seed})"
     if played.repeats.by_globals:
-        steps = f"SB3's set_random_seed({seed}), then {steps}"
+        steps = f"SB3's set_random_seed({failure.global_seed}), then {steps}"
     whom = "give every environment" if played.traits.is_vec_env else "take"
     if len(actions) > 1 and all(np.array_equal(action, actions[0]) for action in actions):
         steps += f", and {whom} the action {action_as_text(actions[0])} {len(actions):,} times"
@@ -149,6 +153,7 @@ def _evidence(failure: Failure) -> dict[str, Any]:
     place = failure.place
     return {
         "seed": failure.seed,
+        "global_seed": failure.global_seed,
         "actions": [action.tolist() for action in failure.actions],
         "method": failure.method,
         "what": failure.what,

@@ -19,6 +19,11 @@ from sb3_adatd.rollouts.task_watch import Failure, FailureKind, Place, WatchedTa
 _STEPS_OF_A_FIRST_LOOK = 8
 _SHARE_OF_A_BOUND = 0.98
 _MOST_EPISODES = 2000
+#: An episode that is still going after so many steps is taken never to end, as in an evaluation.
+STEPS_OF_NO_END = 50_000
+#: A quick task is waited for longer: a little over a year in steps of five minutes, if that takes no more seconds.
+_MOST_STEPS_OF_WAITING = 110_000
+_SECONDS_OF_A_QUICK_WAIT = 4.0
 
 
 @dataclass
@@ -96,12 +101,13 @@ def _differ(one: Trace, other: Trace) -> bool:
     return not np.array_equal(one.rows[:n], other.rows[:n], equal_nan=True)
 
 
-def wait_for_an_end(task: WatchedTask, seed: int, n_steps: int, deadline: float) -> int | None:
+def wait_for_an_end(task: WatchedTask, seed: int, deadline: float) -> int | None:
     """Play one episode of random actions. Return its steps if it was still going when the steps or the time ran out."""
     task.begin(seed, seed)
+    early_deadline = min(deadline, time.perf_counter() + _SECONDS_OF_A_QUICK_WAIT)
     n_played = 0
-    for action in random_actions(task.action_space, seed, n_steps):
-        if time.perf_counter() > deadline:
+    for action in random_actions(task.action_space, seed, _MOST_STEPS_OF_WAITING):
+        if time.perf_counter() > (deadline if n_played < STEPS_OF_NO_END else early_deadline):
             break
         _, _, terminated, truncated, _ = task.step(task.allowed(action))
         if terminated or truncated:
@@ -121,7 +127,7 @@ def repeat_failure(task: WatchedTask, failure: Failure, deadline: float) -> None
     n_episodes = failure.n_episodes
     is_about_numbers = failure.kind is FailureKind.NOT_FINITE
     with np.errstate(call=remember_place, all="call", under="ignore") if is_about_numbers else np.errstate():
-        task.begin(failure.seed, failure.seed)
+        task.begin(failure.seed, failure.global_seed)
         for action in failure.actions:
             if task.failure:
                 break

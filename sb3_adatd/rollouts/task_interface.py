@@ -28,12 +28,14 @@ class InterfaceVerdict:
     """
     :param error: the exception at which ``check_env`` stopped
     :param place: where it was raised, if that was in the environment's own code
+    :param is_only_about_scalars: it passes once NumPy's scalars become Python's, as they do in any ``VecEnv``
     :param is_finished: there was time for all of it
     """
 
     error: str | None = None
     place: Place | None = None
     warnings: list[str] = field(default_factory=list)
+    is_only_about_scalars: bool = False
     is_finished: bool = True
 
 
@@ -47,7 +49,13 @@ class _ForCheckEnv(gym.Env):
 
     ``check_env`` alone would take actions that a mask forbids, draw from the generator of the user's action space,
     and miss a ``compute_reward`` beneath a wrapper, which ``HerReplayBuffer`` finds.
+
+    :ivar gives_numpy_scalars: a reward or a flag was one of NumPy's that is no ``float`` or ``bool``
+    :ivar converts_scalars: it passes those on as Python's
     """
+
+    gives_numpy_scalars = False
+    converts_scalars = False
 
     def __init__(self, env: gym.Env, has_masks: bool, seed: int, deadline: float) -> None:
         self._env = env
@@ -75,7 +83,13 @@ class _ForCheckEnv(gym.Env):
         if self._has_masks:
             masks = np.asarray(self._env.get_wrapper_attr("action_masks")()).reshape(1, -1)
             action = nearest_legal(self.action_space, action, masks)[0]
-        return self._env.step(action)
+        answer = self._env.step(action)
+        if not (isinstance(answer, tuple) and len(answer) == 5):
+            return answer
+        observation, *scalars, info = answer
+        plain = [one.item() if isinstance(one, np.generic) and not isinstance(one, float) else one for one in scalars]
+        self.gives_numpy_scalars |= any(new is not old for new, old in zip(plain, scalars, strict=True))
+        return (observation, *plain, info) if self.converts_scalars else answer
 
     def _check_time(self) -> None:
         if time.perf_counter() > self._deadline:
@@ -86,11 +100,25 @@ def ask_check_env(
     env: gym.Env, has_masks: bool, packages: Collection[str], seed: int, seconds: float
 ) -> InterfaceVerdict:
     """It returns plain data, so that it can run in a worker."""
+    shown = _ForCheckEnv(env, has_masks, seed, time.perf_counter() + seconds)
+    verdict = _verdict_on(shown, packages)
+    if verdict.error is None or not shown.gives_numpy_scalars:
+        return verdict
+    shown.converts_scalars = True
+    beyond_scalars = _verdict_on(shown, packages)
+    if beyond_scalars.error is None:
+        verdict.is_only_about_scalars = True
+    elif beyond_scalars.error != verdict.error:
+        verdict.error = f"{verdict.error.rstrip('.')}. And then: {beyond_scalars.error}"
+    return verdict
+
+
+def _verdict_on(env: gym.Env, packages: Collection[str]) -> InterfaceVerdict:
     verdict = InterfaceVerdict()
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("always")
         try:
-            env_checker.check_env(_ForCheckEnv(env, has_masks, seed, time.perf_counter() + seconds))
+            env_checker.check_env(env)
         except OutOfTimeError:
             verdict.is_finished = False
         except (Exception, SystemExit) as error:

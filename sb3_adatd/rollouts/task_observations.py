@@ -101,6 +101,8 @@ def _read_part(part: Part, observation: Any) -> np.ndarray:
     try:
         for key in part.path:
             observation = observation[key]
+        if observation is None:  # which NumPy would take for NaN
+            raise MalformedError(f"{part.name()} was None")
         given = np.asarray(observation).reshape(part.space.shape)
         if given.dtype.kind not in "biuf":
             given = given.astype(float)

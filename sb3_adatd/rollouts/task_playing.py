@@ -31,9 +31,6 @@ from sb3_adatd.rollouts.vec_pools import unnormalised
 DEFAULT_STEPS = 20_000
 #: The time that the check keeps to, unless the user has asked for a number of steps.
 SECONDS = 20.0
-#: A little more than a year in steps of five minutes, which is the longest episode that is at all common.
-_STEPS_OF_WAITING = 110_000
-_SECONDS_OF_WAITING = 5.0
 _LIBRARIES = {"gymnasium", "stable_baselines3", "sb3_contrib", "sb3_adatd"}
 
 
@@ -48,7 +45,7 @@ class PlayedTask:
     :param interface: ``None`` where no ``gym.Env`` could be reached
     :param endless_steps: the steps of an episode of random actions that was waited for and did not end
     :param n_ended: how many episodes the environment ended, whatever the actions
-    :param late_stages: those of ``actions``, ``random``, ``end`` and ``constant`` that the time cut short
+    :param late_stages: those of ``actions``, ``random`` and ``constant`` that the time cut short
     :param env_seconds: the time that the environment itself took for ``n_steps``, with its resets
     """
 
@@ -219,11 +216,9 @@ def _play_baselines(played: PlayedTask, task: WatchedTask, seed: int, planned: i
     if not (random.episodes or played.traits.time_limit or task.failures):
         played.endless_steps = random.n_steps
         if "random" not in played.late_stages:
-            deadline = min(clock.deadline(0.85), time.perf_counter() + _SECONDS_OF_WAITING)
-            # The steps that the user has asked for are taken however long they need.
-            if planned > _STEPS_OF_WAITING:
-                deadline = math.inf
-            waited = wait_for_an_end(task, other_seed(seed, 6), max(_STEPS_OF_WAITING, planned), deadline)
+            # The wait is beyond n_steps, so it keeps to a time even where the rest does not.
+            deadline = min(clock.deadline(0.85), time.perf_counter() + SECONDS)
+            waited = wait_for_an_end(task, other_seed(seed, 6), deadline)
             played.endless_steps = None if waited is None else max(waited, random.n_steps)
     played.baselines = player.with_constants(random, planned // 4, clock.deadline(0.92))
     note_if_late("constant", clock.deadline(0.92))

@@ -35,6 +35,8 @@ _REPEATS_IN_A_ROW = 24
 _WHOLE_REPEATS = 4
 #: Von Neumann's ratio of squared successive differences to the variance is 2 ± 0.4 for 24 independent draws.
 _MOST_RATIO_OF_A_DRIFT = 0.7
+#: A world of these that outlives a reset solves its contacts in another order, and so gives slightly other numbers.
+_ENGINES_WITH_A_PAST = ("Box2D", "pybullet")
 
 
 @dataclass
@@ -47,6 +49,7 @@ class Repeats:
     :param by_other_chance: it differs at random even with all those generators set alike
     :param leak: a difference that earlier episodes made
     :param counts_resets: the start moves on in order with each reset, even if no step is taken
+    :param holds_an_engine: it holds a physics engine's world, which may keep something that no ``reset`` clears
     :param is_explained: the search for the cause was finished
     """
 
@@ -58,6 +61,7 @@ class Repeats:
     by_other_chance: bool = False
     leak: Difference | None = None
     counts_resets: bool = False
+    holds_an_engine: bool = False
     is_explained: bool = False
 
     @property
@@ -117,6 +121,8 @@ class Repeater:
 
     def _explain(self, original: Trace, difference: Difference) -> None:
         repeats = self.repeats
+        modules = {str(getattr(type(value), "__module__", "")) for value in held_by(*self._members)}
+        repeats.holds_an_engine = any(module.startswith(_ENGINES_WITH_A_PAST) for module in modules)
         n_steps = max(2 * difference.step, _FEWEST_STEPS_OF_A_TRY) if difference.step else 0
         repeats.by_globals = self._depends_on(original, n_steps, varies_globals=True)
         repeats.by_own_generator = self._depends_on(original, n_steps, varies_globals=False)
@@ -137,12 +143,18 @@ class Repeater:
 
     def _depends_on(self, original: Trace, n_steps: int, varies_globals: bool) -> bool:
         """Whether the episode changes with one kind of generator, and comes back each time that this is set back."""
-        reference = self._replay(original, n_steps)
+
+        def settled() -> Trace:
+            """The second of two plays, so that a leak from the episode before makes no difference."""
+            self._replay(original, n_steps)
+            return self._replay(original, n_steps)
+
+        reference = settled()
         n_changed = 0
         for shift in range(1, _TRIES_OF_A_GENERATOR + 1):
             shifts = (shift, 0) if varies_globals else (0, shift)
             n_changed += self._difference(reference, self._replay(original, n_steps, *shifts)) is not None
-            if self._difference(reference, self._replay(original, n_steps)):
+            if self._difference(reference, settled()):
                 return False
             if n_changed == _TRIES_OF_A_GENERATOR // 2:
                 break

@@ -61,7 +61,7 @@ def play_trace(task: WatchedTask, seed: int, global_seed: int, actions: Iterable
     """Until the episode, the actions or the time run out. A step that fails is the last."""
     task.begin(seed, global_seed)
     rows = [_row(task, 0.0, False, False)]
-    given = []
+    given: list[np.ndarray] = []
     has_ended = False
     for wanted in actions:
         if task.failure or has_ended or (given and time.perf_counter() > deadline):

@@ -50,9 +50,10 @@ class Failure:
     """
     :param method: ``reset``, ``step`` or ``action_masks``
     :param what: the exception, the number that was not finite, or what was wrong with the answer
+    :param global_seed: what the global generators were seeded with before that reset
     :param actions: all that were given since ``reset(seed=seed)``
     :param place: the last line of the environment's own code that led to it
-    :param n_episodes: how many failed alike. This is the shortest of them
+    :param n_episodes: how many failed alike. This is the simplest of them to repeat
     :param repeats: whether the same seed and actions failed again; ``None`` if that was not tried
     """
 
@@ -60,6 +61,7 @@ class Failure:
     method: str
     what: str
     seed: int
+    global_seed: int
     actions: list[np.ndarray]
     place: Place | None = None
     n_episodes: int = 1
@@ -123,7 +125,7 @@ class WatchedTask(gym.Env):
         self._env = env
         self._has_workers = has_workers
         self._on_step = on_step
-        self._seed = 0
+        self._seeds = (0, 0)
         self._actions: list[np.ndarray] = []
         self._failures: dict[tuple[Any, ...], Failure] = {}
 
@@ -138,7 +140,7 @@ class WatchedTask(gym.Env):
         return self.shown.get(PLAIN, self.shown), {}
 
     def begin(self, seed: int, global_seed: int) -> None:
-        self._seed = seed
+        self._seeds = (seed, global_seed)
         self._actions = []
         self.has_failed.append(self.is_lost)
         if self.is_lost:
@@ -218,13 +220,13 @@ class WatchedTask(gym.Env):
         if self._has_workers and isinstance(error, EOFError | ConnectionError):
             self.is_lost = True
             what = "an error that ended its worker process, which printed it above"
-        self.failure = Failure(kind, method, what, self._seed, self._actions, place)
+        self.failure = Failure(kind, method, what, *self._seeds, self._actions, place)
         self.has_failed[-1] = True
 
         sort = (kind, type(error), place)
         if (known := self._failures.get(sort)) is not None:
-            shortest = self.failure if len(self._actions) < len(known.actions) else known
-            shortest.n_episodes = known.n_episodes + 1
-            self._failures[sort] = shortest
+            simplest = min(known, self.failure, key=lambda one: (one.global_seed != one.seed, len(one.actions)))
+            simplest.n_episodes = known.n_episodes + 1
+            self._failures[sort] = simplest
         elif sum(one.kind is kind for one in self.failures) < _MOST_KINDS_OF_FAILURE:
             self._failures[sort] = self.failure
