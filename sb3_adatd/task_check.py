@@ -6,6 +6,7 @@ import secrets
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -26,9 +27,9 @@ from sb3_adatd.rollouts.env_source import is_environment, made_by
 from sb3_adatd.rollouts.task_playing import play_task
 
 _FEWEST_STEPS = 10
-#: Progress is shown once the check has run for the first, if the environment will need the second in all.
+#: The first steps are often slow, and say little of the rest.
 _SECONDS_BEFORE_PROGRESS = 1.0
-_SECONDS_OF_A_SLOW_TASK = 6.0
+_SECONDS_OF_A_SLOW_TASK = 8.0
 
 
 class TaskCheck:
@@ -36,7 +37,6 @@ class TaskCheck:
     The result of ``check_task``. ``print`` it for a report.
 
     :ivar findings: each ``Finding``, the problems first
-    :ivar problems: those of ``findings`` whose severity is ``"problem"``
     :ivar skipped_checks: by its code, why a mistake could not be looked for, and how to allow it
     :ivar metrics: the numbers of the report, such as ``baseline/random`` and ``steps_per_second``
     """
@@ -44,7 +44,6 @@ class TaskCheck:
     def __init__(self, summary: TaskSummary) -> None:
         self._summary = summary
         self.findings = summary.findings
-        self.problems = [finding for finding in summary.findings if finding.severity == "problem"]
         self.skipped_checks = summary.skipped_checks
         self.metrics = summary.metrics
 
@@ -108,12 +107,19 @@ def run_task_check(env: Any, n_steps: int | None, gamma: float, seed: int | None
     return summary
 
 
+def recipe_for(name: str, kwargs: dict[str, Any]) -> Recipe | FunctionRecipe:
+    """:param name: an id, or ``module:function``"""
+    if name.endswith(".py"):
+        raise InputError(f"{name} is a file. Name the class or the function in it, as in {Path(name).stem}:MyEnv.")
+    return FunctionRecipe(name, kwargs) if names_function(name) else Recipe(name, kwargs)
+
+
 def _opened(env: Any, stack: contextlib.ExitStack) -> gym.Env | VecEnv:
     """:param stack: it is left to close what is made here"""
     if is_environment(env):
         return env
     if isinstance(env, str):
-        env = FunctionRecipe(env) if names_function(env) else Recipe(env)
+        env = recipe_for(env, {})
     if not callable(env):
         raise InputError(
             "env must be a gymnasium.Env, a VecEnv of Stable-Baselines3, an id, or a function that makes one, "
@@ -166,7 +172,9 @@ def _progress_if_slow() -> Iterator[Callable[[float, float], None]]:
         nonlocal show
         if show is not None:
             show(share_done)
-        elif expected_seconds > _SECONDS_OF_A_SLOW_TASK and time.perf_counter() - began > _SECONDS_BEFORE_PROGRESS:
+            return
+        elapsed = time.perf_counter() - began
+        if elapsed > _SECONDS_BEFORE_PROGRESS and max(elapsed, expected_seconds) > _SECONDS_OF_A_SLOW_TASK:
             name_stage, show = stack.enter_context(stages(1, shown=True))
             name_stage("Checking a slow task with random and constant actions")
 

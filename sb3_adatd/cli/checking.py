@@ -25,14 +25,12 @@ def run_check(args: argparse.Namespace) -> int:
 
     with printing_to_stderr():
         with gc_paused():
-            from sb3_adatd.envs.functions import FunctionRecipe, names_function
-            from sb3_adatd.envs.registry import Recipe, import_modules
+            from sb3_adatd.envs.registry import import_modules
             from sb3_adatd.reports import task_report
-            from sb3_adatd.task_check import run_task_check
+            from sb3_adatd.task_check import recipe_for, run_task_check
 
         import_modules(args.imports)
-        make = FunctionRecipe(args.env, kwargs) if names_function(args.env) else Recipe(args.env, kwargs)
-        summary = run_task_check(make, args.n_steps, args.gamma, args.seed)
+        summary = run_task_check(recipe_for(args.env, kwargs), args.n_steps, args.gamma, args.seed)
 
     status = GATE_FAILED if any(finding.severity == "problem" for finding in summary.findings) else 0
     try:

@@ -13,12 +13,15 @@ from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.observing import observe_task
 from sb3_adatd.episodes import as_played
 from sb3_adatd.findings import Finding
+from sb3_adatd.rollouts.task_baselines import FEWEST_RANDOM_EPISODES
 from sb3_adatd.rollouts.task_playing import PlayedTask
 from sb3_adatd.transitions import Transitions
 
 NO_TIME = "there was no time for it; pass n_steps to lift the time budget"
 _FEWEST_STEPS_WITH_OTHER_ACTIONS = 20
 _FEWEST_STEPS_WITH_NO_END = 1000
+#: As many as the most demanding check needs.
+_FEWEST_RANDOM_STEPS = 1000
 _ALL_FAILED = "every episode failed at once; mend that first"
 _SYMPTOMS_OF_IGNORED_ACTIONS = (
     *("no-reward-signal", "discount-too-short", "hidden-state", "observation-frozen"),
@@ -37,14 +40,16 @@ def diagnose_task(played: PlayedTask, gamma: float, seed: int) -> Diagnosis:
     if played.normalises_observations:
         observed = dataclasses.replace(observed, shown=None, may_scale_inputs=True, has_vec_normalize=True)
     diagnosis = diagnose(observed, first=own)
-    remark = ""
-    if "random" in played.late_stages:
-        remark = f" (the time budget stopped random actions after {len(observed.transitions):,} steps)"
-    elif played.failures:
-        remark = " (episodes that failed do not count)"
-    for code in diagnosis.skipped.keys() - {check.code for check in own}:
-        diagnosis.skipped[code] += remark
+    if observed.finished.sum() < FEWEST_RANDOM_EPISODES or len(observed.transitions) < _FEWEST_RANDOM_STEPS:
+        for code in diagnosis.skipped.keys() - {check.code for check in own}:
+            diagnosis.skipped[code] += _why_so_little_was_played(played, len(observed.transitions))
     return diagnosis
+
+
+def _why_so_little_was_played(played: PlayedTask, n_steps: int) -> str:
+    if "random" in played.late_stages:
+        return f" (the time budget stopped random actions after {n_steps:,} steps)"
+    return " (episodes that failed do not count)" if played.failures else ""
 
 
 def _own_checks(played: PlayedTask) -> list[Check]:

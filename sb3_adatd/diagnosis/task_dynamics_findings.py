@@ -41,6 +41,14 @@ def actions_ignored(played: PlayedTask) -> Finding | None:
 
 def seed_ignored(played: PlayedTask) -> Finding | None:
     repeats = played.repeats
+    if repeats.difference is None and repeats.constant_seed is not None:
+        return caution(
+            "seed-ignored",
+            f"Whatever seed it is given, reset seeds self.np_random with {repeats.constant_seed}. So every episode "
+            "has the same luck, and an agent can learn it by heart.",
+            "Unless that is meant, call super().reset(seed=seed) with the seed that reset was given, even None.",
+            constant_seed=repeats.constant_seed,
+        )
     is_chance = repeats.by_globals or repeats.by_own_generator or repeats.by_other_chance
     if repeats.difference is None or (repeats.is_explained and not is_chance):
         return None
@@ -123,9 +131,9 @@ def _may_be_the_engine(repeats: Repeats, difference: Difference) -> bool:
 def _blamed_on_the_engine(code: str, difference: Difference, seed: int) -> Finding:
     return caution(
         code,
-        f"The same seed and actions gave another episode: {_described(difference)}. No random generator explains it. "
-        "A physics engine whose world outlives reset does this, which does no harm to learning, but no episode can be "
-        "played again exactly.",
+        f"The same seed and actions gave another episode: {_described(difference)}. No generator was found to "
+        "explain it. The cause may be a physics engine whose world outlives reset, which does no harm to learning. But "
+        "no episode can be played again exactly.",
         "If the difference is large, look for state that reset leaves as it was. To be rid of it, make the world anew.",
         **_evidence(difference, seed),
     )

@@ -13,8 +13,10 @@ from sb3_adatd.rollouts.task_watch import Failure, FailureKind
 
 _MOST_ACTIONS_SPELLED_OUT = 6
 _MOST_OTHER_FAILURES = 2
-#: A bound is passed only by more than this share of its size, since float32 rounds it.
+#: A bound is passed only by more than this share of the bounds' size, since float32 rounds.
 _ROUNDING = 1e-5
+#: Old environments wrote "no bound" as the largest float32.
+_NO_BOUND = 1e30
 _GUIDE = "SB3's guide to custom environments has the whole interface."
 
 
@@ -90,7 +92,7 @@ def step_raises(played: PlayedTask) -> Finding | None:
     where = f", at {first.place}" if first.place else ""
     said = [
         f"{_when(first).capitalize()}, {first.method} raised {_sentence(_one_line(first.what) + where)}",
-        _how_often(first, played),
+        _how_often(first),
         _how_to_repeat(first, played),
     ]
     for other in others[:_MOST_OTHER_FAILURES]:
@@ -109,7 +111,7 @@ def not_finite(played: PlayedTask) -> Finding | None:
     said = [f"{_when(first).capitalize()}, {first.what}."]
     if first.place:
         said.append(f"In that call NumPy first made a NaN or an infinity at {first.place}.")
-    said += [_how_often(first, played), _how_to_repeat(first, played)]
+    said += [_how_often(first), _how_to_repeat(first, played)]
     cure = (
         "One such number turns a network's weights into NaN. Look for a division by zero, the logarithm or root of "
         "zero or less, a gap in your data, or a state that grows without bound."
@@ -125,8 +127,8 @@ def _when(failure: Failure) -> str:
     return f"at step {len(failure.actions):,} of an episode" if failure.actions else "at the start of an episode"
 
 
-def _how_often(failure: Failure, played: PlayedTask) -> str:
-    return f"It happened in {failure.n_episodes:,} of {played.n_episodes:,} episodes."
+def _how_often(failure: Failure) -> str:
+    return "It happened once." if failure.n_episodes == 1 else f"It happened in {failure.n_episodes:,} episodes."
 
 
 def _how_to_repeat(failure: Failure, played: PlayedTask) -> str:
@@ -136,7 +138,7 @@ def _how_to_repeat(failure: Failure, played: PlayedTask) -> str:
         steps = f"SB3's set_random_seed({failure.global_seed}), then {steps}"
     whom = "give every environment" if played.traits.is_vec_env else "take"
     if len(actions) > 1 and all(np.array_equal(action, actions[0]) for action in actions):
-        steps += f", and {whom} the action {action_as_text(actions[0])} {len(actions):,} times"
+        steps += f", and {whom} the action {action_as_text(actions[0])} for {len(actions):,} steps"
     elif len(actions) > _MOST_ACTIONS_SPELLED_OUT:
         steps += f", and {whom} the {len(actions):,} actions of this finding's evidence, which the HTML report lists"
     elif actions:
@@ -168,9 +170,10 @@ def _outside_its_space(parts: list[Part]) -> tuple[Part, str] | None:
     """The first part that left its space, a category before any other, with a sentence on it."""
     for part in sorted(parts, key=lambda part: isinstance(part.space, spaces.Box | spaces.MultiBinary)):
         low, high = (np.broadcast_to(bound, part.low.shape).ravel() for bound in part.bounds)
-        with np.errstate(all="ignore"):
-            below = part.low.ravel() < low - _ROUNDING * abs(low) * part.is_real
-            above = part.high.ravel() > high + _ROUNDING * abs(high) * part.is_real
+        sizes = np.abs([low, high])
+        margin = _ROUNDING * np.where(sizes < _NO_BOUND, sizes, 0).max(axis=0) if part.is_real else 0
+        below = part.low.ravel() < low - margin
+        above = part.high.ravel() > high + margin
         for index in np.flatnonzero(below | above)[:1].tolist():
             value = part.low.flat[index] if below[index] else part.high.flat[index]
             bounds = f"{number(low[index])} to {number(high[index])}"

@@ -40,7 +40,7 @@ def for_terminal(summary: TaskSummary) -> RenderableType:
             span = _span(min(one.low for one in others), max(one.high for one in others))
             parts.append(Text(f"  The other {len(others):,} lie within {span}. The HTML report lists each."))
     parts += [Text(printable(f"  {_conditions(summary)}"), "dim")]
-    parts += [Text(printable(f"  Not looked for: {codes} ({why})"), "dim") for codes, why in _skipped(summary)]
+    parts += [Text(printable(f"  Not looked for: {codes}: {why}."), "dim") for codes, why in _skipped(summary)]
     if summary.suggestions:
         parts += [Text(), Text("Settings to start from", "bold"), _grid(list(summary.suggestions))]
     return Group(*parts)

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding
-from sb3_adatd.rollouts.task_interface import has_goals
+from sb3_adatd.rollouts.task_interface import GOAL_KEYS
 from sb3_adatd.rollouts.task_observations import Part
 from sb3_adatd.rollouts.task_playing import PlayedTask
 from sb3_adatd.transitions import completed_returns
@@ -77,7 +77,7 @@ def _masks(played: PlayedTask) -> Suggestion | None:
 
 
 def _goals(played: PlayedTask) -> Suggestion | None:
-    if not has_goals(played.observation_space):
+    if not GOAL_KEYS.issubset(part.key for part in played.parts):
         return None
     return Suggestion("replay_buffer_class=HerReplayBuffer", "it has goals; for SAC, TD3 or DQN, with compute_reward")
 

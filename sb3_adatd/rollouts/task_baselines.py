@@ -16,7 +16,7 @@ from sb3_adatd.rollouts.task_watch import WatchedTask
 from sb3_adatd.transitions import cut_at, episode_bounds
 
 #: As many as the most demanding check needs.
-_FEWEST_RANDOM_EPISODES = 8
+FEWEST_RANDOM_EPISODES = 8
 _MOST_EPISODES_OF_A_TRIAL = 50
 #: A constant action can outlast random ones by far, up to a limit that is not known.
 _USUAL_LIMIT = 1000
@@ -47,7 +47,7 @@ class TaskBaselinePlayer:
 
     def random(self, n_steps: int, most_steps: int, deadline: float) -> Experience | None:
         """:param most_steps: where episodes are long, it takes up to so many to have enough of them"""
-        return self._play(None, 1, n_steps, most_steps, (_FEWEST_RANDOM_EPISODES, max(n_steps // 5, 100)), deadline)
+        return self._play(None, 1, n_steps, most_steps, (FEWEST_RANDOM_EPISODES, max(n_steps // 5, 100)), deadline)
 
     def with_constants(self, random: Experience, n_steps: int, deadline: float) -> Baselines:
         """The best constant action is chosen on some episodes, and scored on others."""

@@ -19,6 +19,7 @@ from sb3_adatd.rollouts.task_watch import Failure, FailureKind, Place, WatchedTa
 _STEPS_OF_A_FIRST_LOOK = 8
 _SHARE_OF_A_BOUND = 0.98
 _MOST_EPISODES = 2000
+_SECONDS_FOR_STARTS = 1.0
 #: An episode that is still going after so many steps is taken never to end, as in an evaluation.
 STEPS_OF_NO_END = 50_000
 #: A quick task is waited for longer: a little over a year in steps of five minutes, if that takes no more seconds.
@@ -62,7 +63,7 @@ def try_other_actions(
         return play_trace(task, episode_seed, episode_seed, actions, deadline)
 
     for number in range(_MOST_EPISODES):
-        if number > 1 and (task.n_steps >= last_step or time.perf_counter() > deadline or task.is_lost):
+        if (number > 1 and task.n_steps >= last_step) or time.perf_counter() > deadline or task.is_lost:
             break
         episode_seed = other_seed(seed, number)
         length = longest if number else _STEPS_OF_A_FIRST_LOOK
@@ -99,6 +100,16 @@ def _differ(one: Trace, other: Trace) -> bool:
     """However small a difference is, it is an effect. So is a failure that only one of them meets."""
     n = min(len(one.rows), len(other.rows))
     return not np.array_equal(one.rows[:n], other.rows[:n], equal_nan=True)
+
+
+def try_many_starts(task: WatchedTask, seed: int, n_starts: int, deadline: float) -> None:
+    """Take one step from each. Where episodes are long, the rest of the check meets too few to see a rare bad one."""
+    deadline = min(deadline, time.perf_counter() + _SECONDS_FOR_STARTS)
+    for number, action in enumerate(random_actions(task.action_space, seed, n_starts)):
+        if time.perf_counter() > deadline:
+            return
+        task.reset(seed=(seed + number) % 2**31)
+        task.step(task.allowed(action))
 
 
 def wait_for_an_end(task: WatchedTask, seed: int, deadline: float) -> int | None:

@@ -13,14 +13,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common import env_checker
-from stable_baselines3.common.monitor import Monitor
 
-from sb3_adatd.envs.layers import layers_of
 from sb3_adatd.rollouts.task_traces import OutOfTimeError
-from sb3_adatd.rollouts.task_vec_env import nearest_legal
+from sb3_adatd.rollouts.task_vec_env import allow_early_reset, nearest_legal
 from sb3_adatd.rollouts.task_watch import Place, own_place
 
-_GOAL_KEYS = {"achieved_goal", "desired_goal"}
+GOAL_KEYS = {"achieved_goal", "desired_goal"}
 
 
 @dataclass
@@ -39,16 +37,12 @@ class InterfaceVerdict:
     is_finished: bool = True
 
 
-def has_goals(space: Any) -> bool:
-    return isinstance(space, gym.spaces.Dict) and space.spaces.keys() >= _GOAL_KEYS
-
-
 class _ForCheckEnv(gym.Env):
     """
     The environment as training would meet it.
 
     ``check_env`` alone would take actions that a mask forbids, draw from the generator of the user's action space,
-    and miss a ``compute_reward`` beneath a wrapper, which ``HerReplayBuffer`` finds.
+    miss a ``compute_reward`` beneath a wrapper, and take any method of that name for the sign of a task with goals.
 
     :ivar gives_numpy_scalars: a reward or a flag was one of NumPy's that is no ``float`` or ``bool``
     :ivar converts_scalars: it passes those on as Python's
@@ -67,15 +61,14 @@ class _ForCheckEnv(gym.Env):
             self.action_space = copy.deepcopy(env.action_space)
             if isinstance(self.action_space, gym.Space):
                 self.action_space.seed(seed)
-        if isinstance(getattr(env, "observation_space", None), gym.spaces.Dict):
+        observations = getattr(env, "observation_space", None)
+        if isinstance(observations, gym.spaces.Dict) and GOAL_KEYS & observations.spaces.keys():
             with contextlib.suppress(AttributeError):
                 self.compute_reward = env.get_wrapper_attr("compute_reward")
 
     def reset(self, **arguments: Any) -> Any:
         self._check_time()
-        for layer in layers_of(self._env):
-            if isinstance(layer, Monitor):
-                layer.needs_reset |= not layer.allow_early_resets
+        allow_early_reset(self._env)
         return self._env.reset(**arguments)
 
     def step(self, action: Any) -> Any:

@@ -19,7 +19,13 @@ from sb3_adatd.experience import Baselines
 from sb3_adatd.rollouts.baselines import other_seed
 from sb3_adatd.rollouts.pools import LocalPool, Pool
 from sb3_adatd.rollouts.task_baselines import TaskBaselinePlayer
-from sb3_adatd.rollouts.task_experiments import ActionEffect, repeat_failure, try_other_actions, wait_for_an_end
+from sb3_adatd.rollouts.task_experiments import (
+    ActionEffect,
+    repeat_failure,
+    try_many_starts,
+    try_other_actions,
+    wait_for_an_end,
+)
 from sb3_adatd.rollouts.task_interface import InterfaceVerdict, ask_check_env
 from sb3_adatd.rollouts.task_observations import ARRAY_SPACES, Part, leaves_of
 from sb3_adatd.rollouts.task_repeats import Repeater, Repeats
@@ -68,7 +74,6 @@ class PlayedTask:
     parts: list[Part] = field(default_factory=list)
     n_ended: int = 0
     n_steps: int = 0
-    n_episodes: int = 0
     env_seconds: float = 0.0
     is_lost: bool = False
     late_stages: set[str] = field(default_factory=set)
@@ -143,12 +148,12 @@ def play_task(
             ask_sb3(clock.deadline(0.6))
         if played.repeats.n_compared and played.repeats.can_be_repeated:
             _try_actions(played, task, repeater, other_seed(seed, 5), planned, clock.deadline(0.6))
+        try_many_starts(task, other_seed(seed, 7), planned // 20, clock.deadline(0.3))
         _play_baselines(played, task, seed, planned, clock)
         # Some state is carried over only after a rare event, or grows too slowly to show at first.
         repeater.compare(clock.deadline(0.95), clock.deadline(1), most=2)
 
         played.failures = task.failures
-        played.n_episodes = len(task.has_failed)
         for failure in () if task.is_lost else played.failures:
             repeat_failure(task, failure, clock.deadline(1.1))
         played.parts = list(task.observations.parts.values())
@@ -195,7 +200,7 @@ def _try_actions(
     played: PlayedTask, task: WatchedTask, repeater: Repeater, seed: int, planned: int, deadline: float
 ) -> None:
     prepare = repeater.set_own_generators if played.repeats.by_own_generator else lambda seed: None
-    longest = min(played.traits.time_limit or planned // 4, planned // 4)
+    longest = min(played.traits.time_limit or planned, planned // 2)
     played.action_effect = try_other_actions(task, prepare, seed, planned // 4, longest, deadline)
     if time.perf_counter() > deadline:
         played.late_stages.add("actions")

@@ -7,6 +7,7 @@ No copy of the environment is made, and none of its attributes is replaced.
 import contextlib
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -50,6 +51,7 @@ class Repeats:
     :param leak: a difference that earlier episodes made
     :param counts_resets: the start moves on in order with each reset, even if no step is taken
     :param holds_an_engine: it holds a physics engine's world, which may keep something that no ``reset`` clears
+    :param constant_seed: the one number with which every ``reset`` seeds ``np_random``, whatever it is given
     :param is_explained: the search for the cause was finished
     """
 
@@ -62,12 +64,25 @@ class Repeats:
     leak: Difference | None = None
     counts_resets: bool = False
     holds_an_engine: bool = False
+    constant_seed: int | None = None
     is_explained: bool = False
 
     @property
     def can_be_repeated(self) -> bool:
         """Whether an episode repeats once all generators are set alike."""
         return self.difference is None or (self.is_explained and not (self.by_other_chance or self.leak))
+
+
+class _Seeding(NamedTuple):
+    """:param number: Gymnasium has -1 for a generator that was assigned, and not made from a seed"""
+
+    generator: np.random.Generator | None
+    number: int | None
+
+
+def _seeding_of(env: gym.Env) -> _Seeding:
+    """Gymnasium's properties for these would make a generator where there is none."""
+    return _Seeding(getattr(env.unwrapped, "_np_random", None), getattr(env.unwrapped, "_np_random_seed", None))
 
 
 class Repeater:
@@ -84,15 +99,24 @@ class Repeater:
     def record(self, n_steps: int, deadline: float) -> None:
         """Call it before anything else is played: what is never put back is still intact only in the first episode."""
         left = n_steps
+        seedings = []
         for number in range(_MOST_EPISODES):
             is_enough = left <= 0 and number >= _FEWEST_EPISODES
             if is_enough or self._task.is_lost or (number and time.perf_counter() > deadline):
-                return
+                break
             seed = other_seed(self._seed, number)
             length = max(min(left, n_steps // _FEWEST_LONG_EPISODES), _SHORT_EPISODE)
             trace = play_trace(self._task, seed, seed, random_actions(self._task.action_space, seed, length), deadline)
             self._originals.append(trace)
             left -= len(trace.actions)
+            seedings += [_seeding_of(member) for member in self._members[:1]]
+
+        # An environment that never seeds it also keeps one number, but then it keeps one generator too.
+        numbers = {seeding.number for seeding in seedings}
+        if len(numbers) == 1 and len({id(seeding.generator) for seeding in seedings}) == len(seedings) > 1:
+            self.repeats.constant_seed = next(
+                (number for number in numbers if number is not None and number >= 0), None
+            )
 
     def compare(self, deadline: float, last_deadline: float, most: int | None = None) -> None:
         """

@@ -5,15 +5,24 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.simple_policies import SimplePolicy
 from sb3_adatd.agents.view import as_batch
+from sb3_adatd.envs.layers import layers_of, local_members
 
 
 def nearest_legal(space: gym.Space, action: Any, masks: np.ndarray) -> np.ndarray:
     """For each row of the masks, that action, or the next one that is allowed."""
     return SimplePolicy(space, np.asarray(action), seed=0).predict(masks, action_masks=masks)[0]
+
+
+def allow_early_reset(env: gym.Env) -> None:
+    """A ``Monitor`` with ``allow_early_resets=False`` would raise at the next reset."""
+    for layer in layers_of(env):
+        if isinstance(layer, Monitor):
+            layer.needs_reset |= not layer.allow_early_resets
 
 
 class FirstOfVecEnv(gym.Env):
@@ -28,6 +37,8 @@ class FirstOfVecEnv(gym.Env):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         with contextlib.suppress(Exception):  # SB3 asks for no seed, so a simulator's VecEnv may have none
             self._venv.seed(seed)
+        for member in local_members(self._venv):
+            allow_early_reset(member)
         observations = self._venv.reset()
         return _row(observations, _slot_to_show(observations)), {}
 

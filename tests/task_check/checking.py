@@ -20,6 +20,10 @@ def found(check, code):
     return finding
 
 
+def problems(check):
+    return [one for one in check.findings if one.severity == "problem"]
+
+
 def own_findings(check):
     """The severity of each of the task check's own findings, other than notes."""
     assert "no-diagnosis" not in [one.code for one in check.findings]

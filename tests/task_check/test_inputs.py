@@ -18,7 +18,7 @@ from sb3_adatd import InputError, check_task
 from sb3_adatd.rollouts.task_playing import SECONDS
 from scripts.broken_tasks import broken
 from scripts.broken_tasks.sound import Ledge, Tank
-from tests.task_check.checking import OWN_CODES, own_findings, quick_check
+from tests.task_check.checking import OWN_CODES, own_findings, problems, quick_check
 
 
 class Closes(Tank):
@@ -123,7 +123,13 @@ class Goal(Tank):
         return float(self.compute_reward(super().observe(), np.float32([0.5]), {}))
 
 
+class HasAHelper(Tank):
+    def compute_reward(self):
+        return super().reward()
+
+
 SPACES = {
+    "a compute_reward without goals": (HasAHelper, '"MlpPolicy"'),
     "discrete": (partial(Shown, CELLS, int), '"MlpPolicy"'),
     "multi-discrete": (partial(Shown, spaces.MultiDiscrete([4, 4]), lambda k: np.array(divmod(k, 4))), '"MlpPolicy"'),
     "image": (partial(Shown, IMAGE, picture), '"CnnPolicy"'),
@@ -134,7 +140,10 @@ SPACES = {
     "multi-discrete actions": (partial(with_actions, spaces.MultiDiscrete([3, 2]), lambda a: a[0]), "MultiDiscrete"),
     "multi-binary actions": (partial(with_actions, spaces.MultiBinary(2), np.sum), "MultiBinary"),
     "masks": (lambda: Monitor(Masked(), allow_early_resets=False), "MaskablePPO"),
-    "masks in a VecEnv": (lambda: make_vec_env(Masked, n_envs=3), "MaskablePPO"),
+    "masks in a VecEnv": (
+        lambda: make_vec_env(Masked, n_envs=3, monitor_kwargs={"allow_early_resets": False}),
+        "MaskablePPO",
+    ),
     "goals": (lambda: Monitor(Goal()), "HerReplayBuffer"),
     "an id": ("FrozenLake-v1", '"MlpPolicy"'),
     "a function's name": ("scripts.broken_tasks.sound:Tank", '"MlpPolicy"'),
@@ -173,7 +182,7 @@ def test_normalisers_count_as_scaling_and_keep_their_statistics():
     for env, holder in ((venv, normaliser), (wrapped, wrapped)):
         before = pickle.dumps(holder.obs_rms)
         check = quick_check(env)
-        assert check.problems == []
+        assert problems(check) == []
         assert "VecNormalize(" not in str(check)
         assert pickle.dumps(holder.obs_rms) == before
     assert normaliser.training and normaliser.norm_obs and wrapped.update_running_mean
@@ -202,6 +211,7 @@ def test_workers_are_checked_and_closed_even_if_one_dies(make, code):
         (gym.make_vec("CartPole-v1", 2), {}, "pass one environment"),
         (lambda: 3, {}, "must return a gymnasium.Env"),
         (lambda size: Tank(), {}, "called with no arguments"),
+        ("tank.py", {}, "as in tank:MyEnv"),
         ("CartPoll-v1", {}, "Unknown environment"),
         (Tank, {"n_steps": 0}, "n_steps"),
         (Tank, {"gamma": 1.5}, "gamma"),

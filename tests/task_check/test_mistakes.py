@@ -14,7 +14,7 @@ from stable_baselines3.common.utils import set_random_seed
 from scripts.broken_tasks import broken
 from scripts.broken_tasks.broken import MISTAKES, SOUND
 from scripts.broken_tasks.sound import Ledge, Puck, Tank
-from tests.task_check.checking import OWN_CODES, found, own_findings, quick_check
+from tests.task_check.checking import OWN_CODES, found, own_findings, problems, quick_check
 
 OWN = [name for name, mistake in MISTAKES.items() if mistake.code in OWN_CODES - {"never-ends"}]
 SHARED = ["the time limit says `terminated`", "the real end says `truncated`", "observations up to 50,000"]
@@ -33,8 +33,10 @@ def test_the_checks_of_an_evaluation_run_too(name):
 
 
 @pytest.mark.parametrize("name", SOUND)
-def test_a_sound_task_has_no_finding(name):
-    assert quick_check(SOUND[name], n_steps=3000).findings == []
+def test_a_sound_task_has_no_problem(name):
+    check = quick_check(SOUND[name], n_steps=3000)
+    assert problems(check) == []
+    assert not OWN_CODES & {*check.skipped_checks, *(one.code for one in check.findings)}
 
 
 def test_what_depends_on_the_algorithm_or_on_luck_is_a_caution():
@@ -45,7 +47,7 @@ def test_what_depends_on_the_algorithm_or_on_luck_is_a_caution():
     for make, code in ((broken.Revolutions, "actions-unscaled"), (Unpaid, "no-reward-signal")):
         check = quick_check(make, n_steps=2400)
         assert found(check, code).severity == "caution"
-        assert check.problems == []
+        assert problems(check) == []
 
 
 # The interface
@@ -148,6 +150,15 @@ def test_a_nan_comes_with_its_line_and_the_way_to_repeat_it():
     assert np.isfinite(rewards).tolist() == [True] * (len(rewards) - 1) + [False]
 
 
+def test_a_rare_bad_start_is_found_though_episodes_are_long():
+    class RareNan(Tank):
+        def first_level(self):
+            return np.nan if self.np_random.random() < 0.05 else 0.5
+
+    evidence = found(quick_check(RareNan(limit=2000), n_steps=4000), "not-finite").evidence
+    assert np.isnan(RareNan().reset(seed=evidence["seed"])[0])
+
+
 def test_a_number_that_float32_cannot_hold_is_not_finite():
     class Explodes(Tank):
         def reward(self):
@@ -198,13 +209,13 @@ def test_the_other_checks_go_on_after_a_crash():
             assert self.t > 1 or self.level > 0.35
             return 0.0
 
-    codes = {one.code for one in quick_check(SomeStartsCrash, n_steps=2000).problems}
+    codes = {one.code for one in problems(quick_check(SomeStartsCrash, n_steps=2000))}
     assert codes == {"step-raises", "actions-ignored", "observations-unscaled"}
 
 
 def test_a_crash_is_not_taken_for_the_end_of_an_episode():
     check = quick_check(broken.PastTheData, n_steps=2000)
-    assert [one.code for one in check.problems] == ["step-raises"]
+    assert [one.code for one in problems(check)] == ["step-raises"]
     assert check.metrics["n_episodes"] == 0
     assert "baseline/random" not in check.metrics
 
@@ -220,6 +231,14 @@ def test_it_says_whether_seeding_the_global_generators_cures_it():
         finding = found(quick_check(make), "seed-ignored")
         assert finding.evidence["is_cured_by_global_seeds"] is is_cured
         assert ("cures it" in finding.message) is is_cured
+
+
+def test_a_constant_seed_is_a_caution():
+    class Always42(Tank):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=42)
+
+    assert own_findings(quick_check(Always42)) == {"seed-ignored": "caution"}
 
 
 class SamplesItsSpace(Tank):
@@ -309,7 +328,7 @@ def test_going_through_levels_in_turn_is_only_a_caution():
 
 def test_a_physics_engines_memory_is_no_problem():
     pytest.importorskip("Box2D")
-    assert quick_check("BipedalWalkerHardcore-v3", n_steps=300).problems == []
+    assert problems(quick_check("BipedalWalkerHardcore-v3", n_steps=300)) == []
 
 
 class KeepsStatistics(Tank):

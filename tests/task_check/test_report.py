@@ -14,8 +14,8 @@ from gymnasium import spaces
 from sb3_adatd.cli import main
 from scripts.broken_tasks import broken
 from scripts.broken_tasks.sound import Ledge, Tank
-from tests.cli.running import ROOT
-from tests.task_check.checking import OWN_CODES, quick_check
+from tests.cli.running import ROOT, python
+from tests.task_check.checking import OWN_CODES, problems, quick_check
 
 PAGE = ROOT / "docs" / "check.md"
 
@@ -85,7 +85,7 @@ def test_the_users_text_stays_text(monkeypatch):
     page = Path("report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;[bold]水位" in page
     assert "<script" not in page
-    assert f"seed = {check.problems[0].evidence['seed']}" in page
+    assert f"seed = {problems(check)[0].evidence['seed']}" in page
 
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(check, flush=True)
@@ -123,3 +123,9 @@ def test_the_manual_holds(monkeypatch, tmp_path):
     with pytest.raises(AssertionError):
         names["MyEnv"] = broken.WholeLitres
         names["test_task"]()
+
+
+@pytest.mark.slow
+def test_the_script_sets_it_beside_the_other_checkers():
+    done = python(ROOT / "scripts" / "benchmark_task_check.py", "broken", "the action is cast to `int`")
+    assert "| passes | passes | `actions-ignored` |" in done.stdout, done.stderr
