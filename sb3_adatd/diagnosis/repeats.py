@@ -16,7 +16,7 @@ _FEWEST_EPISODES = 3
 _ENDLESS = 200
 _MOST_CHECKED = 20
 #: As a share of the episodes.
-_MORE_THAN_SAMPLING = 0.25
+_MORE_THAN_SAMPLING = 0.15
 
 
 def stuck_in_loop(observed: Observed) -> Finding | None:
@@ -27,7 +27,7 @@ def stuck_in_loop(observed: Observed) -> Finding | None:
     segments = Segments.of(greedy)
     cut = np.flatnonzero(~segments.terminated).tolist()
     loops = {k: rows for k in cut if (rows := _loop(greedy, segments, k)) is not None}
-    n_episodes = int((segments.is_whole | (segments.lengths >= _ENDLESS)).sum())
+    n_episodes = int(greedy.finished.sum()) + sum(not greedy.finished[k] for k in loops)
     is_endless = any(not greedy.finished[k] and segments.lengths[k] >= _ENDLESS for k in loops)
     if len(loops) < (1 if is_endless else _FEWEST_EPISODES) or is_solved(greedy):
         return None
@@ -49,13 +49,13 @@ def stuck_in_loop(observed: Observed) -> Finding | None:
     moves = " and ".join(action_as_text(action) for action in greedy.actions[rows])
     return problem(
         "stuck-in-loop",
-        f"With deterministic=True, {len(loops):,} of {max(n_episodes, len(loops)):,} episodes repeat the same "
+        f"With deterministic=True, {len(loops):,} of {n_episodes:,} episodes repeat the same "
         f"observations unpaid until the time runs out, as one does with the action {moves}. They earn "
         f"{number(stuck.mean())}, and episodes that reach an end earn {number(ended.mean())}. A move that changes "
         "nothing is chosen again for ever, since the policy sees the same again.",
         _cure(observed),
         n_stuck=len(loops),
-        n_episodes=max(n_episodes, len(loops)),
+        n_episodes=n_episodes,
         actions=greedy.actions[rows],
         stuck_reward=stuck.mean(),
         ended_reward=ended.mean(),

@@ -48,7 +48,9 @@ def never_updated(observed: Observed) -> Finding | None:
 
     log = observed.progress.log if observed.progress else None
     is_rate_zero = settings.learning_rate == 0 or (log is not None and np.nanmax(log.learning_rate, initial=-1) == 0)
-    if settings.n_updates and (is_rate_zero or (is_new and settings.n_updates >= _UPDATES_THAT_SHOW)):
+    if timesteps <= _SMOKE_RUN or not settings.n_updates:
+        return None
+    if is_rate_zero or (is_new and settings.n_updates >= _UPDATES_THAT_SHOW):
         why = "learning_rate is 0" if is_rate_zero else "the learning rate is next to 0, or the weights are frozen"
         return problem(
             "never-updated",

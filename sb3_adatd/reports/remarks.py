@@ -30,8 +30,7 @@ def remarks_on(result: Result, key: str) -> list[str]:
 
 def listed_findings(result: Result) -> list[Finding]:
     """Those that stand beside no number."""
-    known = {*result.metrics, *result.omitted}
-    return [finding for finding in result.findings if not (_KEYS.get(finding.code) in known and _words(finding))]
+    return [one for one in result.findings if not (_KEYS.get(one.code) in result.metrics and _words(one))]
 
 
 def _words(finding: Finding) -> str | None:

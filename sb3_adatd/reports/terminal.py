@@ -160,11 +160,10 @@ def rows_of(result: Result) -> list[Row]:
         ]
     rows = []
     for key, label, remark in entries:
-        limits = remarks_on(result, key)
         if key in result.metrics:
-            rows.append(Row(key, label, number(result, key), "; ".join([remark, *limits])))
+            rows.append(Row(key, label, number(result, key), "; ".join([remark, *remarks_on(result, key)])))
         elif key in result.omitted and key not in ("agent_value", "agent_rmsbe"):  # the bias gives their reason
-            rows.append(Row(key, label, "-", "; ".join([f"not measured: {result.omitted[key]}", *limits])))
+            rows.append(Row(key, label, "-", f"not measured: {result.omitted[key]}"))
         elif key == "baseline/random" and result.run.source == "rollouts":
             rows.append(Row(key, label, "-", "not played; pass baselines=True to compare with them"))
     return rows
