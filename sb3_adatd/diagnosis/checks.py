@@ -23,7 +23,7 @@ from sb3_adatd.diagnosis.regions import fails_from_region
 from sb3_adatd.diagnosis.repeats import stuck_in_loop
 from sb3_adatd.diagnosis.rewards import discount_too_short, no_reward_signal
 from sb3_adatd.diagnosis.scales import observations_unscaled, returns_too_large
-from sb3_adatd.diagnosis.updates import entropy_too_high, never_updated, updates_too_large
+from sb3_adatd.diagnosis.updates import entropy_too_high, loaded_weights_never_updated, never_updated, updates_too_large
 
 #: How a policy looks that has learned nothing, or the wrong thing.
 _POOR_POLICY = ("stuck-in-loop", "deterministic-is-worse", "constant-action", "fails-from-region")
@@ -36,7 +36,14 @@ CHECKS = (
     Check(
         "never-updated",
         never_updated,
-        explains=(*_WRONG_LESSON, *_OF_TRAINING, "no-reward-signal", "returns-too-large", "critic-overestimates"),
+        explains=(
+            *_POOR_POLICY,
+            *_OF_TRAINING,
+            "doing-nothing-pays",
+            "no-reward-signal",
+            "returns-too-large",
+            "critic-overestimates",
+        ),
         applies=is_learner,
     ),
     Check(
@@ -245,6 +252,7 @@ CHECKS = (
         applies=is_learner,
         patience=LONG_LASTING,
     ),
+    Check("never-updated", loaded_weights_never_updated, applies=is_learner),
     Check(
         "no-better-than-random",
         no_better_than_random,

@@ -29,38 +29,46 @@ _NEARLY_UNIFORM = 0.5
 
 
 def never_updated(observed: Observed) -> Finding | None:
-    """The weights are those of a new policy, or training made no update that could change them."""
-    settings, timesteps = observed.hyperparameters, observed.timesteps
-    is_new = observed.has_new_weights
-    if not timesteps and not settings.n_updates and is_new and observed.progress is None:
-        return problem(
-            "never-updated",
-            "The weights are those of a new policy, and the model has not trained. So these numbers say nothing of "
-            "any agent that you trained.",
-            f"Call learn first. To load a file, write model = {observed.algo}.load(path): load returns a new model, "
-            "and model.load(path) alone changes nothing.",
-            timesteps=0,
-        )
-    if not (is_new or (not is_beginner(observed) and has_learned_little(observed))):
+    """The weights are those of a new policy, and no update that could change them is on its way."""
+    if not observed.has_new_weights:
         return None
-    if settings.n_updates == 0:
-        return _never_started(observed)
+    if observed.timesteps or observed.hyperparameters.n_updates or observed.progress is not None:
+        return _why_unchanged(observed)
+    return problem(
+        "never-updated",
+        "The weights are those of a new policy, and the model has not trained. So these numbers say nothing of any "
+        "agent that you trained.",
+        f"Call learn first. To load a file, write model = {observed.algo}.load(path): load returns a new model, and "
+        "model.load(path) alone changes nothing.",
+        timesteps=0,
+    )
 
+
+def loaded_weights_never_updated(observed: Observed) -> Finding | None:
+    """The same for weights from elsewhere. They may be held still on purpose, so they must also do badly."""
+    if observed.problems or is_beginner(observed) or not has_learned_little(observed):
+        return None
+    return _why_unchanged(observed)
+
+
+def _why_unchanged(observed: Observed) -> Finding | None:
+    settings, timesteps = observed.hyperparameters, observed.timesteps
+    if not settings.n_updates:
+        return None if settings.n_updates is None else _never_started(observed)
     log = observed.progress.log if observed.progress else None
     is_rate_zero = settings.learning_rate == 0 or (log is not None and np.nanmax(log.learning_rate, initial=-1) == 0)
-    if timesteps <= _SMOKE_RUN or not settings.n_updates:
+    has_not_moved = observed.has_new_weights and settings.n_updates >= _UPDATES_THAT_SHOW
+    if timesteps <= _SMOKE_RUN or not (is_rate_zero or has_not_moved):
         return None
-    if is_rate_zero or (is_new and settings.n_updates >= _UPDATES_THAT_SHOW):
-        why = "learning_rate is 0" if is_rate_zero else "the learning rate is next to 0, or the weights are frozen"
-        return problem(
-            "never-updated",
-            f"After {timesteps:,} timesteps the weights are as they began, since {why}.",
-            f"Set learning_rate to about {_USUAL_LEARNING_RATE:g}. A schedule is given the share of training that is "
-            "left, which falls from 1 to 0.",
-            timesteps=timesteps,
-            n_updates=settings.n_updates,
-        )
-    return None
+    why = "learning_rate is 0" if is_rate_zero else "the learning rate is next to 0, or the weights are frozen"
+    return problem(
+        "never-updated",
+        f"After {timesteps:,} timesteps the weights are as they began, since {why}.",
+        f"Set learning_rate to about {_USUAL_LEARNING_RATE:g}. A schedule is given the share of training that is "
+        "left, which falls from 1 to 0.",
+        timesteps=timesteps,
+        n_updates=settings.n_updates,
+    )
 
 
 def _never_started(observed: Observed) -> Finding | None:
