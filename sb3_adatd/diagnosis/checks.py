@@ -109,9 +109,9 @@ CHECKS = (
     Check(
         "ending-pays",
         has_learned_to_fail,
-        needs=(needs.baselines, needs.training()),
+        needs=(needs.baselines,),
         explains=(*_WRONG_LESSON, "reward-against-goal"),
-        applies=is_learner,
+        applies=has_agent,
         patience=LASTING,
     ),
     Check(
@@ -123,9 +123,9 @@ CHECKS = (
     Check(
         "reward-against-goal",
         shaping_is_farmed,
-        needs=(needs.success_flags, needs.baselines, needs.training()),
+        needs=(needs.baselines, needs.success_flags),
         explains=_WRONG_LESSON,
-        applies=is_learner,
+        applies=has_agent,
         patience=LASTING,
     ),
     Check(

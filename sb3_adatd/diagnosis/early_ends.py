@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.outcomes import Outcomes, discount_of, every_policy
 from sb3_adatd.diagnosis.performance import is_surely_above
@@ -65,7 +66,8 @@ def ending_pays(observed: Observed) -> Finding | None:
 
 def has_learned_to_fail(observed: Observed) -> Finding | None:
     """The agent fails much sooner than random actions do, and earns more by it, whatever else the task may offer."""
-    assert observed.random is not None
+    if observed.random is None or is_beginner(observed):
+        return None
     ours, random = (Outcomes.of(one, discount_of(observed)) for one in (observed, observed.random))
     if min(len(ours.totals), len(random.totals)) < _FEWEST_EPISODES or not len(random.step_rewards):
         return None

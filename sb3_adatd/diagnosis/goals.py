@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.outcomes import Outcomes, discount_of, every_policy
 from sb3_adatd.diagnosis.performance import is_surely_above
@@ -39,7 +40,7 @@ def reward_against_goal(observed: Observed) -> Finding | None:
 def shaping_is_farmed(observed: Observed) -> Finding | None:
     """Success ends the episode and with it a steady pay, and the agent has learned to stay short of it."""
     policies = _policies(observed)
-    if not policies or policies[0].successes is None:
+    if not policies or policies[0].successes is None or is_beginner(observed):
         return None
     ours, successes = policies[0], _totals_of_successes(policies)
     failed = ~policies[0].successes

@@ -50,7 +50,8 @@ def an_untrained_reward(observed: Observed) -> str | None:
 def success_flags(observed: Observed) -> str | None:
     if any(one.episodes.successes is not None for one in every_policy(observed)):
         return None
-    return "the environment does not say what its goal is; put is_success in the last info"
+    reason = "the environment does not say what its goal is; put is_success in the last info"
+    return reason if observed.random is not None else f"{reason}, and pass baselines=True"
 
 
 def deterministic_episodes(observed: Observed) -> str | None:

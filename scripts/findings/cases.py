@@ -128,7 +128,7 @@ CASES = {
     "Pendulum, random": Case(None, PENDULUM, any_force),
     "CartPole, random": Case(None, CARTPOLE, any_of_two),
     "ferry, sinks in a corner": Case("fails-from-region", partial(Ferry, "heavy and windy"), row),
-    "ferry, sinks in a band, unreported": Case("fails-from-region", partial(Ferry, "calm", reports=False), row),
+    "ferry, sinks in a band, unreported": Case(None, partial(Ferry, "calm", reports=False), row),
     "ferry, sinks by chance": Case(None, Ferry, row),
     "ferry, sinks by chance, unreported": Case(None, partial(Ferry, reports=False), row),
     "MountainCar, swung": Case(None, MOUNTAIN_CAR, swing),
@@ -162,7 +162,7 @@ CASES = {
     ),
     "room, TD3": Case(None, Room, Training(4000, _SMALL_TD3 | {"gamma": 0.9}, TD3)),
     "CartPole, huge steps": Case(
-        "constant-action", CARTPOLE, Training(4000, {"learning_rate": 1.0}), (*_STUCK, "critic-overestimates")
+        "updates-too-large", CARTPOLE, Training(4000, {"learning_rate": 1.0}), (*_STUCK, "critic-overestimates")
     ),
     "room, TD3 with huge steps": Case(
         "constant-action",
@@ -183,7 +183,7 @@ CASES = {
         "reward-collapsed",
         CARTPOLE,
         Training(20_000, {"learning_rate": jumps_at_the_end}),
-        (*_STUCK, "critic-overestimates"),
+        (*_STUCK, "critic-overestimates", "updates-too-large"),
     ),
     "CartPole": Case(None, CARTPOLE, Training(20_000)),
 }

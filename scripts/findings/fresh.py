@@ -3,10 +3,12 @@
 from functools import partial
 
 import gymnasium as gym
+import numpy as np
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, SAC
 
 from .cases import CARTPOLE, Case, Training
-from .fresh_tasks import Balloon, InUnits, Ledge, Magnet, Rally, Seen, Suitcase, Well
+from .fresh_tasks import Balloon, InUnits, Ledge, Magnet, MaskedSuitcase, Rally, Seen, Suitcase, Well
 from .tasks import Adverts, Room
 
 _ADVERTS = partial(Adverts, visitors=25)
@@ -52,4 +54,33 @@ FRESH = {
     "CartPole, large bonus": Case("entropy-too-high", CARTPOLE, Training(16_000, {"ent_coef": 3.0})),
     "adverts, A2C with a large bonus": Case("entropy-too-high", _ADVERTS, Training(16_000, {"ent_coef": 2.0}, A2C)),
     "adverts, seen as noise": Case("no-better-than-random", partial(seen, _ADVERTS, "as noise"), Training(24_000)),
+}
+
+
+def rescaled(low: float, high: float) -> gym.Env:
+    return gym.wrappers.RescaleAction(in_units(low, high), np.float32(-1), np.float32(1))
+
+
+def with_no_cost() -> gym.Env:
+    return gym.wrappers.TransformReward(gym.make("MountainCarContinuous-v0"), lambda reward: max(float(reward), 0.0))
+
+
+_MASKED = Training(16_000, {"n_steps": 64, "batch_size": 256, "n_epochs": 6, "learning_rate": 2e-3}, MaskablePPO)
+
+CURED = {
+    "balloon, fined 90": Case(None, partial(Balloon, fine=90), _USUAL),
+    "ledge, fined 70": Case(None, partial(Ledge, fine=70), _USUAL),
+    "rally, 30 more at the finish": Case(None, partial(Rally, prize=33), _USUAL),
+    "magnet, right sign": Case(None, partial(Magnet, sign=-1), _USUAL),
+    "well, progress pays": Case(None, partial(Well, cost=0, progress=0.1), _USUAL),
+    "MountainCarContinuous, no cost and gSDE": Case(None, with_no_cost, Training(16_000, {"use_sde": True})),
+    "room, valve rescaled": Case(None, partial(rescaled, 0, 100), _USUAL),
+    "room, set point rescaled": Case(None, partial(rescaled, 16, 28), _USUAL),
+    "suitcase, masked": Case(None, MaskedSuitcase, _MASKED),
+    "CartPole, seen whole": Case(None, CARTPOLE, _USUAL),
+    "room, seen at each step": Case(None, Room, _USUAL),
+    "room, SAC starts at 200": Case(None, Room, Training(4000, _SMALL_SAC | {"learning_starts": 200}, SAC)),
+    "CartPole, rate 0.0003": Case(None, CARTPOLE, Training(16_000, {"learning_rate": 3e-4})),
+    "CartPole, bonus 0.01": Case(None, CARTPOLE, Training(16_000, {"ent_coef": 0.01})),
+    "adverts, A2C with a bonus of 0.005": Case(None, _ADVERTS, Training(16_000, {"ent_coef": 0.005}, A2C)),
 }

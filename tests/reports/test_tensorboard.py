@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_file_loader import EventFileLoad
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from sb3_adatd import PolicyEvaluator
+from sb3_adatd.findings import caution
 from sb3_adatd.reports.charts import Charts
 from sb3_adatd.reports.descriptions import METRICS
 from sb3_adatd.reports.tensorboard import summary_of, write_curve
@@ -95,6 +96,15 @@ def test_the_charts_open_with_the_reward_and_pair_what_is_to_be_compared():
         (("p", "TD error (RMSBE): ■ fitted critic, ◆ the agent's"), [["p/rmsbe"], ["p/agent_rmsbe"]]),
         (("p, in detail", "Episode length"), [["p/mean_ep_length"]]),
     ]
+
+
+def test_the_baselines_are_drawn_with_the_reward_whose_title_says_if_its_interval_is_in_doubt():
+    result = made_up(findings=[caution("narrow-interval", "", n_episodes=12)])
+    result.metrics |= {"baseline/random": 3.0, "baseline/constant": 2.0}
+    charts = charts_in(summary_of(result, "p", Charts()))
+    title = "Episode reward, 95% interval (may be too narrow): ■ agent, ◆ random, ▲ best constant"
+    assert charts["p", title] == [with_band("p/mean_reward"), ["p/baseline/random"], ["p/baseline/constant"]]
+    assert sum("baseline" in str(lines) for lines in charts.values()) == 1
 
 
 def test_a_line_that_is_alone_gets_the_first_mark():

@@ -72,6 +72,7 @@ def test_a_saved_result_comes_back_identical(ppo, critic):
     )
     assert np.array_equal(loaded.episode_rewards, result.episode_rewards)
     assert np.array_equal(loaded.episode_lengths, result.episode_lengths)
+    assert loaded.skipped_checks == result.skipped_checks
     assert str(loaded) == str(result)
     assert loaded.plot().keys() == result.plot().keys()
 
@@ -163,6 +164,30 @@ def test_a_version_3_file_of_rewards_alone_opens_whole():
     assert list(result.plot()) == ["worst_episode"]
     with pytest.raises(InputError, match="No critic was fitted"):
         result.predict(result.episodes[0].start)
+
+
+def test_a_version_4_file_opens_whole():
+    """Countdown pays 1 a step whatever the action, so each baseline's reward is its length."""
+    result = Evaluation.load(FIXTURES / "v4_baselines.adatd.zip")
+    np.testing.assert_allclose(result.predict(np.arange(1, 9)[:, None]), Countdown().values(0.8), atol=0.03)
+    assert result.metrics["baseline/random"] == result.metrics["baseline/random_length"] == pytest.approx(4.5, abs=0.5)
+    assert "action 0, in 4.326 steps" in str(result)
+    assert "is_success" in result.skipped_checks["reward-against-goal"]
+
+
+def test_a_version_4_history_opens_with_its_amended_record_in_place_of_the_first():
+    other, amended = read_history(FIXTURES / "v4_history.jsonl")
+    assert (other["prefix"], amended["prefix"]) == ("validation", "adatd")
+    assert amended["findings"][0]["code"] == "constant-action"
+    assert "no-better-than-random" in amended["skipped_checks"]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_file_does_not_pass_for_one_that_had_every_check(version):
+    result = Evaluation.load(FIXTURES / f"v{version}_auto.adatd.zip")
+    result.save("again")
+    assert f"version {version}" in Evaluation.load("again").skipped_checks["ending-pays"]
+    assert {record["skipped_checks"] for record in read_history(FIXTURES / f"v{version}_history.jsonl")} == {None}
 
 
 def continuous():
