@@ -58,7 +58,9 @@ class Scored(gym.Wrapper):
 def test_the_reference_lists_exactly_the_keys_that_are_logged():
     model = PPO("MlpPolicy", Scored(gym.make("MountainCar-v0", render_mode="rgb_array")), gamma=0.9, seed=0)
     measures = {"info_keywords": ["key"], "episode_metrics": {"key": lambda episode: len(episode.rewards)}}
-    result = sb3_adatd.evaluate(model, critic="tile", n_eval_episodes=12, seed=0, video=True, **measures)
+    result = sb3_adatd.evaluate(
+        model, critic="tile", n_eval_episodes=12, seed=0, video=True, baselines=True, **measures
+    )
     logged, settings = text(PAGE).split("## Metrics")[1].replace("<key>", "key").split("## Settings")
     tags = {
         value.tag

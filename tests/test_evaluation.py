@@ -22,7 +22,8 @@ from tests.toys import QUICK, Countdown, Echo, Endless
 
 KEYS = """rmsbe runtime_msbe return_rmse explained_variance value value_low value_high mean_reward mean_reward_low
 mean_reward_high mean_reward_at_least agent_value
-mean_ep_length agent_bias agent_rmse agent_rmsbe tail_weight step_size n_steps n_episodes seconds"""
+mean_ep_length agent_bias agent_rmse agent_rmsbe tail_weight step_size n_steps n_episodes seconds
+baseline/random baseline/random_length baseline/constant baseline/constant_length"""
 
 
 def test_every_metric_is_a_finite_float(result):

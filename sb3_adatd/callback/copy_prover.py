@@ -8,7 +8,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 
-from sb3_adatd.callback.schedule import Outlook
+from sb3_adatd.callback.timetable import Outlook
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation.calls import BackgroundCall, packed_call
@@ -23,6 +23,7 @@ _USUAL_STEPS = 32
 _MOST_STEPS = 256
 _MOST_STEPS_OF_A_FIRST_PROOF = 1024
 _STEPS_AFTER_A_RESET = 12
+_CALLS_BETWEEN_LOOKS = 32
 #: A recording of a slow simulator ends after so long, since its replay takes as long again.
 _SECONDS_TO_RECORD = 1.0
 #: A second try takes a copy before each step until they have cost so much.
@@ -60,6 +61,7 @@ class CopyProver:
         self._verdict: BackgroundCall | None = None
         self._n_steps = _USUAL_STEPS
         self._is_next_proved = False
+        self._n_calls_to_skip = 0
         self._seconds_spent = 0.0
         self._seconds_copying = 0.0
         self._difference: Difference | None = None
@@ -72,12 +74,16 @@ class CopyProver:
     def start(self) -> None:
         """Take a copy now, and record the steps that follow."""
         self._recording = Recording(self._model, self._traits, self.imports_code)
-        self._seconds_copying = 0.0
+        self._seconds_copying, self._n_calls_to_skip = 0.0, 0
         self._take_copy()
         self._began = time.perf_counter()
 
-    def hear(self, variables: dict[str, Any], outlook: Outlook) -> None:
+    def hear(self, variables: dict[str, Any], look_ahead: Callable[[], Outlook]) -> None:
         """:param variables: the local variables of ``collect_rollouts``, just after a step"""
+        if self._n_calls_to_skip:
+            self._n_calls_to_skip -= 1
+            return
+        outlook = look_ahead()
         if self._recording is not None:
             self._recording.add_step(variables)
             if self._is_complete(self._recording, outlook):
@@ -90,6 +96,8 @@ class CopyProver:
             self._is_next_proved = True
         if self.doubt and self._recording is not None:
             self._copy_before_next_step(variables.get("callback"))
+        if self._recording is None and outlook.until_due > self._lead + _CALLS_BETWEEN_LOOKS:
+            self._n_calls_to_skip = _CALLS_BETWEEN_LOOKS  # since each step pays for a look
 
     def settle(self) -> None:
         """An evaluation is about to begin. Judge what has been recorded so far."""
@@ -97,7 +105,7 @@ class CopyProver:
             self._submit(self._recording)
         if self._verdict is not None:
             self._take_verdict(self._verdict)
-        self._is_next_proved = False
+        self._is_next_proved, self._n_calls_to_skip = False, 0
 
     def cancel(self) -> None:
         """Training has ended, or is about to go on from another state."""
@@ -106,8 +114,13 @@ class CopyProver:
             self._verdict.cancel()
             self._verdict = None
 
+    @property
+    def _lead(self) -> int:
+        """How many calls before an evaluation its proof begins. That leaves room for a second try."""
+        return 3 * min(max(self._n_steps, _USUAL_STEPS), _MOST_STEPS)
+
     def _is_time_for_a_proof(self, outlook: Outlook) -> bool:
-        if self._is_next_proved or not 2 <= outlook.until_due <= 3 * min(max(self._n_steps, _USUAL_STEPS), _MOST_STEPS):
+        if self._is_next_proved or not 2 <= outlook.until_due <= self._lead:
             return False
         return self._seconds_spent <= _FREE_SECONDS + _SHARE_OF_TRAINING * self._timing.training_seconds
 

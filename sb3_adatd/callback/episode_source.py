@@ -13,7 +13,7 @@ from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.encoding import Encoder
 from sb3_adatd.agents.view import peel
 from sb3_adatd.callback.copy_prover import CopyProver
-from sb3_adatd.callback.schedule import Outlook
+from sb3_adatd.callback.timetable import Outlook
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.callback.user_warnings import warn
 from sb3_adatd.episodes import SUCCESS
@@ -119,8 +119,9 @@ class EpisodeSource:
             if self._stream is not None:
                 self._stream.record(variables)
             if self._prover is not None:
-                self._prover.hear(variables, outlook())
-                self._listen_if_needed()
+                self._prover.hear(variables, outlook)
+                if (self._stream is None) == (self._prover.proof == "unproved"):
+                    self._listen_if_needed()
         except CopyError as error:
             self._fall_back(str(error))
         except Exception as error:

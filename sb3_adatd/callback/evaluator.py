@@ -16,7 +16,6 @@ from typing import Any, Literal, NamedTuple
 
 from stable_baselines3.common import callbacks
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from sb3_adatd.agents.agent import as_agent
 from sb3_adatd.callback.best_model import Snapshot
@@ -25,8 +24,9 @@ from sb3_adatd.callback.episode_source import EpisodeSource, check_source
 from sb3_adatd.callback.interruptions import LearnCall, finish_interrupted_runs
 from sb3_adatd.callback.outputs import Outputs, claim_prefix, guarded
 from sb3_adatd.callback.problems import ProblemTracker
-from sb3_adatd.callback.schedule import Outlook, Schedule, Span, WithinShare
+from sb3_adatd.callback.schedule import Schedule, Span, WithinShare
 from sb3_adatd.callback.submission import Plan, Submitter
+from sb3_adatd.callback.timetable import Outlook, Timetable, mean_training_length
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.callback.user_warnings import UserWarnings, warn
 from sb3_adatd.episodes import Trajectory
@@ -103,7 +103,7 @@ class PolicyEvaluator(EventCallback):
     """
 
     #: An environment that holds the evaluator, as to read its rewards, is copied without these.
-    _not_copied = ("_source", "_problems", "_submitter", "_submitted", "_turn", "_learn_call")
+    _not_copied = ("_source", "_problems", "_submitter", "_submitted", "_turn", "_learn_call", "_timetable")
 
     def __init__(
         self,
@@ -241,8 +241,9 @@ class PolicyEvaluator(EventCallback):
         """SB3 calls this right after a step, before any callback can have changed what the step gave."""
         if self._is_running:
             self._source.hear(self.locals, self._outlook)
-        for child in self._children():
-            child.update_locals(locals_)
+        for child in (self.callback, self.callback_on_new_best):
+            if child is not None:
+                child.update_locals(locals_)
 
     def _on_step(self) -> bool:
         self._timing.tick()
@@ -250,9 +251,9 @@ class PolicyEvaluator(EventCallback):
         # A child can stop training, and the seed alone must decide when. So it hears only at the points that are due.
         if self._submitted is not None and self._submitted.future.done() and not self._children():
             self._publish()
-        if self._is_due():
+        if self._timetable.is_due(self.n_calls, self.eval_freq, self._submitted is not None or self._source.is_busy):
             self._publish()
-            if self.num_timesteps >= self._last_timestep and self.parent is None:
+            if self._timetable.is_last_step():
                 self._is_left_to_the_final = True
             elif not self._is_stopping:
                 self._evaluate(is_final=False)
@@ -266,64 +267,6 @@ class PolicyEvaluator(EventCallback):
     def _on_training_end(self) -> None:
         self._on_rollout_start()  # the last update has no rollout after it
         self._finish(is_interrupted=False)
-
-    # When to evaluate
-
-    def _begin_run(self) -> None:
-        """It is called again once the prefix and the parent are known, which some parents never make known."""
-        model, settings, traits = self.model, self._settings, self._source.traits
-        self._start = self._evaluated_at = model.num_timesteps
-        rollout = model.n_steps * model.n_envs if isinstance(model, OnPolicyAlgorithm) else 1
-        self._last_timestep = self._start + math.ceil((model._total_timesteps - self._start) / rollout) * rollout
-        is_default = settings.waits_for_episodes and settings.n_eval_episodes is None and self.source == "rollouts"
-        span = Span(
-            start=self._start,
-            total=model._total_timesteps,
-            n_steps=settings.n_steps,
-            may_shorten=is_default and self.max_overhead is not None,
-            time_limit=traits.time_limit if traits else None,
-        )
-        if self.max_overhead is None or self._has_fixed_points() or self.background:
-            self._schedule = Schedule(span, self._timing)
-        else:
-            self._schedule = WithinShare(span, self._timing, self.max_overhead)
-        goes_on = self.locals.get("reset_num_timesteps") is False  # as scripts have it that call learn in a loop
-        self._problems.begin_learn(model, None if goes_on else self._last_timestep)
-        self._outputs.begin(model, self.log_path, self.prefix)
-        self._is_running, self._is_stopping = True, False
-
-    def _has_fixed_points(self) -> bool:
-        """True if evaluations happen at fixed timesteps, whatever the clock says."""
-        has_relatives = self.parent is not None or bool(self._children())
-        return self.eval_freq is not None or self.max_overhead is None or has_relatives
-
-    def _is_one_of_many_calls(self) -> bool:
-        """Where a script calls ``learn`` in a loop, the end of a call is in the middle of the run."""
-        return self._timing.n_finals > 1 and self.num_timesteps - self._start < self.num_timesteps / 3
-
-    def _is_due(self) -> bool:
-        if self.eval_freq is not None:
-            return self.eval_freq > 0 and self.n_calls % int(self.eval_freq) == 0
-        if self.parent is not None:
-            return True
-        if self.num_timesteps < self._schedule.next_point:
-            return False
-        would_wait = self._submitted is not None or self._source.is_busy
-        if would_wait and not self._has_fixed_points():
-            return False
-        return self._schedule.is_due(self.num_timesteps)
-
-    def _outlook(self) -> Outlook:
-        """It is asked after a step and before ``_on_step``, so 0 means that an evaluation follows at once."""
-        timesteps, n_envs = self.model.num_timesteps, self.model.n_envs
-        until_end = (self._last_timestep - timesteps) // n_envs
-        if self.parent is not None:  # which may call at any time, so each proof follows the last one and is not put off
-            return Outlook(until_due=2, until_needed=min(until_end, 64))
-        if self.eval_freq is not None and self.eval_freq > 0:
-            until_due = min(-(self.n_calls + 1) % int(self.eval_freq), until_end)
-        else:
-            until_due = math.ceil(min((self._schedule.next_point - timesteps) / n_envs, until_end))
-        return Outlook(until_due, until_needed=until_due if self._has_fixed_points() else until_end)
 
     # The one path
 
@@ -351,20 +294,19 @@ class PolicyEvaluator(EventCallback):
         agent = dataclasses.replace(as_agent(self.model, is_learning=True), progress=progress)
         if not is_final or self._is_one_of_many_calls():
             # At a fixed point a callback may stop training, which makes this evaluation the last.
-            is_cheap = not self._has_fixed_points()
+            is_cheap = not self._timetable.is_fixed
             settings = self._problems.mid_run(settings, self.num_timesteps, is_cheap, self._best.file is not None)
-        n_steps = settings.n_steps
+        schedule, n_steps = self._timetable.schedule, settings.n_steps
         if not self._source.reads_training:
-            n_steps = self._schedule.steps_for(
-                self.num_timesteps, is_final, lambda: self._source.seconds_per_step(agent, self.eval_env, settings)
-            )
+            time_a_step = functools.partial(self._source.seconds_per_step, agent, self.eval_env, settings)
+            n_steps = schedule.steps_for(self.num_timesteps, is_final, time_a_step, self._episode_length())
         refit = is_final and (n_steps == settings.n_steps or not self._timing.n_finals)
         return Plan(
             agent=agent,
             env=self.eval_env,
             settings=dataclasses.replace(settings, n_steps=n_steps, refit=refit),
             is_final=is_final,
-            findings=[*self._source.findings(), *(self._schedule.findings() if is_final else ())],
+            findings=[*self._source.findings(), *(schedule.findings() if is_final else ())],
         )
 
     def _record(
@@ -427,7 +369,7 @@ class PolicyEvaluator(EventCallback):
         finally:
             self._source.end()
             close_spare_processes()
-        self._timing.end_learn(self.num_timesteps - self._start)
+        self._timing.end_learn(self.num_timesteps - self._timetable.start)
         self._outputs.end()
         if is_interrupted:
             return
@@ -442,6 +384,42 @@ class PolicyEvaluator(EventCallback):
             child.on_training_end()
 
     # Its parts
+
+    def _begin_run(self) -> None:
+        """It is called again once the prefix and the parent are known, which some parents never make known."""
+        model, settings, traits = self.model, self._settings, self._source.traits
+        is_default = settings.waits_for_episodes and settings.n_eval_episodes is None and self.source == "rollouts"
+        span = Span(
+            start=model.num_timesteps,
+            total=model._total_timesteps,
+            n_steps=settings.n_steps,
+            may_shorten=is_default and self.max_overhead is not None,
+            time_limit=traits.time_limit if traits else None,
+            picks_best_model=self.best_model_save_path is not None,
+        )
+        has_parent = self.parent is not None
+        is_fixed = self.eval_freq is not None or self.max_overhead is None or has_parent or bool(self._children())
+        schedule = Schedule(span, self._timing)
+        if self.max_overhead is not None and not (is_fixed or self.background):
+            schedule = WithinShare(span, self._timing, self.max_overhead)
+        self._timetable = Timetable(model, schedule, is_fixed=is_fixed, has_parent=has_parent)
+        goes_on = self.locals.get("reset_num_timesteps") is False  # as scripts have it that call learn in a loop
+        self._problems.begin_learn(model, None if goes_on else self._timetable.end)
+        self._outputs.begin(model, self.log_path, self.prefix)
+        self._evaluated_at = model.num_timesteps
+        self._is_running, self._is_stopping = True, False
+
+    def _outlook(self) -> Outlook:
+        return self._timetable.outlook(self.n_calls, self.eval_freq)
+
+    def _is_one_of_many_calls(self) -> bool:
+        """Where a script calls ``learn`` in a loop, the end of a call is in the middle of the run."""
+        return self._timing.n_finals > 0 and self.num_timesteps - self._timetable.start < self.num_timesteps / 3
+
+    def _episode_length(self) -> float:
+        """The longer of the last evaluation's and training's latest, or 0 if neither is known."""
+        evaluated = self.last_evaluation.metrics.get("mean_ep_length", 0.0) if self.last_evaluation else 0.0
+        return max(evaluated, mean_training_length(self.model))
 
     def _current_settings(self) -> Settings:
         """Where the last evaluation waited for an episode to end and none did, the next one does not wait."""

@@ -1,9 +1,8 @@
-"""When the callback evaluates within one call of ``learn``, and on how many steps."""
+"""The default schedules: when to evaluate within one call of ``learn``, and on how many steps."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.findings import Finding, note
@@ -53,18 +52,6 @@ class Span:
     may_shorten: bool
     time_limit: int | None = None
     picks_best_model: bool = False
-
-
-class Outlook(NamedTuple):
-    """
-    In calls of the callback.
-
-    :param until_due: until the next evaluation
-    :param until_needed: until the next one that cannot be put off
-    """
-
-    until_due: int
-    until_needed: int
 
 
 class Schedule:

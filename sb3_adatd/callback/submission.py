@@ -1,6 +1,7 @@
 """A planned evaluation, and its start: at once, or in the background. Either way the result is a future."""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -65,9 +66,9 @@ class Submitter:
     def _run(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> Evaluation:
         with self._timing.charged():
             warm_up(plan.settings.critic)
-        with self._timing.charged(plan.settings.n_steps):
+            began = time.perf_counter()
             result = run_evaluation(plan.agent, self._source.subject(plan.env), plan.settings)
-        with self._timing.charged():
+            self._timing.note_evaluation(time.perf_counter() - began, _steps_taken(plan, result))
             return record(result)
 
     def _send(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> BackgroundCall | None:
@@ -85,3 +86,12 @@ class Submitter:
             )
             return None
         return BackgroundCall(call, settings.timeout, self._turn, then=record)
+
+
+def _steps_taken(plan: Plan, result: Evaluation) -> float:
+    """With those of the baselines, which only a run's first evaluation plays as a rule."""
+    baselines, progress = result.baselines, plan.agent.progress
+    if baselines is None or (progress is not None and progress.baselines is not None):
+        return result.metrics["n_steps"]
+    played = filter(None, [baselines.random, baselines.constant, *baselines.trials])
+    return result.metrics["n_steps"] + sum(experience.n_steps for experience in played)

@@ -50,9 +50,13 @@ class Timing:
         self._longest_step = max(self._longest_step, now - self._resumed_at)
         self._resumed_at = now
 
+    def note_evaluation(self, seconds: float, n_steps: float) -> None:
+        self.spent_evaluating += seconds
+        self.seconds_per_step = seconds / max(n_steps, 1)
+
     @contextlib.contextmanager
-    def charged(self, n_steps: int = 0) -> Iterator[None]:
-        """:param n_steps: those of an evaluation, if that is what the time goes to"""
+    def charged(self) -> Iterator[None]:
+        """The time meanwhile is the evaluator's, and not training's."""
         if self._is_charging:  # within other work that is being charged
             yield
             return
@@ -64,8 +68,4 @@ class Timing:
         finally:
             self._is_charging = False
             self.resume()
-            seconds = self._resumed_at - began
-            self.spent += seconds
-            if n_steps:
-                self.spent_evaluating += seconds
-                self.seconds_per_step = seconds / n_steps
+            self.spent += self._resumed_at - began

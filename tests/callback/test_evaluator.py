@@ -156,7 +156,8 @@ def test_source_training_sees_raw_rewards_and_true_last_states():
 
 def test_source_training_follows_a_change_late_in_a_run():
     env, callback = Countdown(), PolicyEvaluator(source="training", eval_freq=300, n_steps=500)
-    model = DQN("MlpPolicy", env, learning_starts=10**6, gamma=0.8).learn(3000, callback)
+    with pytest.warns(UserWarning, match="never-updated"):
+        model = DQN("MlpPolicy", env, learning_starts=10**6, gamma=0.8).learn(3000, callback)
     env.reward = -2.0
     with pytest.warns(UserWarning, match="reward-collapsed"):
         model.learn(600, callback, reset_num_timesteps=False)

@@ -34,8 +34,9 @@ class Run:
                     self.timesteps, self.timesteps == end, lambda: self.seconds_per_step, self.length
                 )
                 self.points[self.timesteps] = n_steps
-                with self.timing.charged(n_steps):
+                with self.timing.charged():
                     self.now += n_steps * self.seconds_per_step
+                self.timing.note_evaluation(n_steps * self.seconds_per_step, n_steps)
         self.timing.end_learn(self.timesteps - start)
         self.findings = schedule.findings()
         return self
