@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from sb3_adatd.diagnosis.wording import action_as_text, number
 from sb3_adatd.findings import Finding, Severity, problem
+from sb3_adatd.rollouts.task_interface import HarmlessFault
 from sb3_adatd.rollouts.task_observations import Part
 from sb3_adatd.rollouts.task_playing import PlayedTask
 from sb3_adatd.rollouts.task_watch import Failure, FailureKind
@@ -17,6 +18,10 @@ _MOST_OTHER_FAILURES = 2
 _ROUNDING = 1e-5
 #: Old environments wrote "no bound" as the largest float32.
 _NO_BOUND = 1e30
+_HARMLESS_CURES = {
+    HarmlessFault.NUMPY_SCALARS: "Return float(reward), bool(terminated) and bool(truncated).",
+    HarmlessFault.ROUNDED_REWARD: "It is only rounding: compute the reward from the observation's own goals.",
+}
 _GUIDE = "SB3's guide to custom environments has the whole interface."
 
 
@@ -28,7 +33,7 @@ def breaks_interface(played: PlayedTask) -> Finding | None:
     evidence: dict[str, Any] = {"error": error, "warnings": warnings}
     said, cures = [], []
     severity: Severity = "note"
-    if verdict and error and not verdict.is_only_about_scalars:
+    if verdict and error and not verdict.harmless_faults:
         where = f" (at {verdict.place})" if verdict.place else ""
         said.append(f"SB3's check_env fails: {_sentence(_one_line(error) + where)}")
         cures.append("Mend that and check again, since check_env stops at its first error.")
@@ -47,10 +52,10 @@ def breaks_interface(played: PlayedTask) -> Finding | None:
     if said:
         severity = "problem"
 
-    if verdict and verdict.is_only_about_scalars:
+    if verdict and verdict.harmless_faults:
         severity = "caution" if severity == "note" else severity
         said.append(f"SB3's check_env fails: {_sentence(_one_line(str(error)))} SB3 trains all the same.")
-        cures.append("Return float(reward), bool(terminated) and bool(truncated), and not NumPy's kinds of them.")
+        cures += [cure for fault, cure in _HARMLESS_CURES.items() if fault in verdict.harmless_faults]
     if not played.view.steps and (outside := _outside_its_space(played.parts)):
         part, sentence = outside
         if not isinstance(part.space, spaces.Box | spaces.MultiBinary):

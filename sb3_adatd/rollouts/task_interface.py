@@ -3,11 +3,13 @@
 import contextlib
 import copy
 import io
+import math
 import time
 import traceback
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +21,16 @@ from sb3_adatd.rollouts.task_vec_env import allow_early_reset, nearest_legal
 from sb3_adatd.rollouts.task_watch import Place, own_place
 
 GOAL_KEYS = {"achieved_goal", "desired_goal"}
+_ROUNDING = 1e-5
+
+
+class HarmlessFault(Enum):
+    """What ``check_env`` refuses, and training does not mind."""
+
+    #: The reward or a flag is one of NumPy's scalars that is no ``float`` or ``bool``.
+    NUMPY_SCALARS = auto()
+    #: The reward is that of ``compute_reward`` but for rounding, as when the observed goal is a float32 copy.
+    ROUNDED_REWARD = auto()
 
 
 @dataclass
@@ -26,14 +38,14 @@ class InterfaceVerdict:
     """
     :param error: the exception at which ``check_env`` stopped
     :param place: where it was raised, if that was in the environment's own code
-    :param is_only_about_scalars: it passes once NumPy's scalars become Python's, as they do in any ``VecEnv``
+    :param harmless_faults: if there are any, it passes once they are mended
     :param is_finished: there was time for all of it
     """
 
     error: str | None = None
     place: Place | None = None
     warnings: list[str] = field(default_factory=list)
-    is_only_about_scalars: bool = False
+    harmless_faults: set[HarmlessFault] = field(default_factory=set)
     is_finished: bool = True
 
 
@@ -44,14 +56,12 @@ class _ForCheckEnv(gym.Env):
     ``check_env`` alone would take actions that a mask forbids, draw from the generator of the user's action space,
     miss a ``compute_reward`` beneath a wrapper, and take any method of that name for the sign of a task with goals.
 
-    :ivar gives_numpy_scalars: a reward or a flag was one of NumPy's that is no ``float`` or ``bool``
-    :ivar converts_scalars: it passes those on as Python's
+    :ivar harmless_faults: those that its steps have shown
     """
 
-    gives_numpy_scalars = False
-    converts_scalars = False
-
     def __init__(self, env: gym.Env, has_masks: bool, seed: int, deadline: float) -> None:
+        self.harmless_faults: set[HarmlessFault] = set()
+        self.mends_harmless_faults = False
         self._env = env
         self._has_masks = has_masks
         self._deadline = deadline
@@ -81,8 +91,14 @@ class _ForCheckEnv(gym.Env):
             return answer
         observation, *scalars, info = answer
         plain = [one.item() if isinstance(one, np.generic) and not isinstance(one, float) else one for one in scalars]
-        self.gives_numpy_scalars |= any(new is not old for new, old in zip(plain, scalars, strict=True))
-        return (observation, *plain, info) if self.converts_scalars else answer
+        if any(new is not old for new, old in zip(plain, scalars, strict=True)):
+            self.harmless_faults.add(HarmlessFault.NUMPY_SCALARS)
+        with contextlib.suppress(Exception):  # a compute_reward that is missing or broken is for check_env to judge
+            computed = float(self.compute_reward(observation["achieved_goal"], observation["desired_goal"], info))
+            if computed != plain[0] and math.isclose(computed, plain[0], rel_tol=_ROUNDING, abs_tol=_ROUNDING):
+                self.harmless_faults.add(HarmlessFault.ROUNDED_REWARD)
+                plain[0] = computed
+        return (observation, *plain, info) if self.mends_harmless_faults else answer
 
     def _check_time(self) -> None:
         if time.perf_counter() > self._deadline:
@@ -95,14 +111,14 @@ def ask_check_env(
     """It returns plain data, so that it can run in a worker."""
     shown = _ForCheckEnv(env, has_masks, seed, time.perf_counter() + seconds)
     verdict = _verdict_on(shown, packages)
-    if verdict.error is None or not shown.gives_numpy_scalars:
+    if verdict.error is None or not shown.harmless_faults:
         return verdict
-    shown.converts_scalars = True
-    beyond_scalars = _verdict_on(shown, packages)
-    if beyond_scalars.error is None:
-        verdict.is_only_about_scalars = True
-    elif beyond_scalars.error != verdict.error:
-        verdict.error = f"{verdict.error.rstrip('.')}. And then: {beyond_scalars.error}"
+    shown.mends_harmless_faults = True
+    once_mended = _verdict_on(shown, packages)
+    if once_mended.error is None:
+        verdict.harmless_faults = shown.harmless_faults
+    elif once_mended.error != verdict.error:
+        verdict.error = f"{verdict.error.rstrip('.')}. And then: {once_mended.error}"
     return verdict
 
 

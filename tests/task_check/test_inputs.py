@@ -159,6 +159,12 @@ def test_a_sound_task_of_any_space_passes_and_gets_its_settings(name):
     assert setting in str(check)
 
 
+@pytest.mark.parametrize(("gap", "severity"), [(1e-7, "caution"), (0.1, "problem")])
+def test_a_reward_other_than_compute_rewards_is_a_problem_unless_it_is_rounding(gap, severity):
+    check = quick_check(gym.wrappers.TransformReward(Goal(), lambda reward: reward + gap))
+    assert own_findings(check) == {"breaks-interface": severity}
+
+
 def test_a_tuple_is_played_and_is_a_caution():
     check = quick_check(Shown(spaces.Tuple([CELLS, CELLS]), lambda cell: (cell, 0)))
     assert own_findings(check) == {"breaks-interface": "caution"}
