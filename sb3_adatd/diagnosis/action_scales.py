@@ -12,12 +12,12 @@ from sb3_adatd.diagnosis.learners import is_beginner
 from sb3_adatd.diagnosis.observed import Observed
 from sb3_adatd.diagnosis.performance import (
     has_learned_little,
-    is_above,
     is_doing_well,
     is_surely_above,
     rewards_of,
     untrained_rewards,
 )
+from sb3_adatd.diagnosis.segments import is_solved
 from sb3_adatd.diagnosis.wording import number
 from sb3_adatd.findings import Finding, caution, problem
 
@@ -46,12 +46,12 @@ class _Misfit(NamedTuple):
 
 
 def actions_far_off(observed: Observed) -> Finding | None:
-    """The box is wrong by orders of magnitude, and the agent does no better than random actions."""
+    """The box is wrong by orders of magnitude, and the agent does worse than random actions."""
     misfit = _misfit(observed, _VERY_FAR_OFF if observed.has_agent else _FAR_OFF)
     if misfit is None or not observed.has_agent:
         return misfit and _finding(misfit, "")
     rewards, random = rewards_of(observed), rewards_of(observed.random)
-    if rewards is None or random is None or is_above(rewards, random) or is_doing_well(observed):
+    if rewards is None or random is None or not is_surely_above(random, rewards) or is_solved(observed):
         return None
     return _finding(misfit, f" It earns {number(rewards.mean())}, and random actions {number(random.mean())}.")
 

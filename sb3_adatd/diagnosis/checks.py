@@ -145,10 +145,19 @@ CHECKS = (
     ),
     Check(
         "returns-too-large",
+        partial(returns_too_large, least=5000.0),
+        needs=(needs.own_critic, needs.training(2000), needs.steps(100)),
+        explains=("constant-action",),
+        applies=is_learner,
+    ),
+    # A beginner can pile up fines in the thousands, which it soon learns to avoid.
+    Check(
+        "returns-too-large",
         returns_too_large,
         needs=(needs.own_critic, needs.training(2000), needs.steps(100)),
         explains=("constant-action",),
         applies=is_learner,
+        patience=LASTING,
     ),
     Check(
         "updates-too-large",

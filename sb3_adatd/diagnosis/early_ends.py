@@ -1,7 +1,5 @@
 """Whether failing early is cheaper than going on. Reaching a goal early rightly is, so the end must be a failure."""
 
-import math
-
 import numpy as np
 
 from sb3_adatd.diagnosis.learners import is_beginner
@@ -13,8 +11,9 @@ from sb3_adatd.diagnosis.wording import number, rounded_up
 from sb3_adatd.findings import Finding, problem
 
 _FEWEST_EPISODES = 3
-#: A last step is fined if it costs so many times what is usual.
-_FINED = 1.25
+#: A last step is fined if it costs so many times what the costliest other steps do.
+_FINED = 1.1
+_SHARE_FINED = 0.1
 _MOST = 0.8
 _TIMES_LONGER = 3
 _SHORTEST_LONG_EPISODE = 8
@@ -27,7 +26,7 @@ def ending_pays(observed: Observed) -> Finding | None:
     steps = np.concatenate([one.step_rewards for one in policies])
     if not len(steps) or (observed.has_agent and is_solved(observed)):
         return None
-    failures = _failures(policies, steps)
+    failures = _failures(policies)
     failed = np.concatenate(failures)
     if failed.sum() < _FEWEST_EPISODES:
         return None
@@ -71,7 +70,7 @@ def has_learned_to_fail(observed: Observed) -> Finding | None:
     ours, random = (Outcomes.of(one, discount_of(observed)) for one in (observed, observed.random))
     if min(len(ours.totals), len(random.totals)) < _FEWEST_EPISODES or not len(random.step_rewards):
         return None
-    failed = _failures([ours, random], random.step_rewards)[0]
+    failed = _failures([Outcomes.of(one, discount_of(observed)) for one in every_policy(observed)])[0]
     if failed.mean() < _MOST or ours.lengths.mean() > random.lengths.mean() / 2 or random.step_rewards.mean() >= 0:
         return None
     if not is_surely_above(ours.totals[failed], random.totals):
@@ -91,27 +90,41 @@ def has_learned_to_fail(observed: Observed) -> Finding | None:
     )
 
 
-def _failures(policies: list[Outcomes], steps: np.ndarray) -> list[np.ndarray]:
-    """For each policy, the episodes that terminated without success, or with a fine where success is not reported."""
-    usual = float(np.median(steps))
-    lasts = np.concatenate([one.last_rewards[one.terminated] for one in policies])
-    # A small fine still shows as one price that most ends pay, and that no other step does.
-    price = float(np.median(lasts)) if len(lasts) else math.nan
-    is_one_price = price <= usual and np.mean(lasts == price) >= _MOST and np.mean(steps == price) < 0.01
+def _failures(policies: list[Outcomes]) -> list[np.ndarray]:
+    """For each policy, the episodes that terminated early without success, or with a sign of failure in the reward."""
+    steps = np.concatenate([one.step_rewards for one in policies])
+    n_ends = sum(one.terminated.sum() for one in policies)
+    if not n_ends or not len(steps):
+        return [np.zeros_like(one.terminated) for one in policies]
+    # By luck or by effort, some last steps cost much. A fine is paid by many, and costs more than other steps do.
+    fined = [one.terminated & _is_fined(one, steps, policies) for one in policies]
+    has_a_fine = sum(one.sum() for one in fined) >= _SHARE_FINED * n_ends
+    # With no fine, a failure shows in that the ends of every policy come where steps cost most.
+    slides = [_slides_into_its_end(one, steps) for one in policies]
+    shares = [slide[one.terminated].mean() for one, slide in zip(policies, slides, strict=True) if one.terminated.any()]
+    ends_are_worst = len(shares) > 1 and min(shares) >= 0.5 and np.mean(shares) >= _MOST
     longest = max(one.lengths.max(initial=0) for one in policies)
 
     failures = []
-    for one in policies:
-        if one.successes is not None:
-            is_bad = ~one.successes
-        else:
-            earlier = (one.totals - one.last_rewards) / np.maximum(one.lengths - 1, 1)
-            stands_out = one.last_rewards < _FINED * np.minimum(np.minimum(earlier, usual), 0)
-            is_bad = stands_out | (is_one_price & (price < 0) & (one.last_rewards == price))
-            # Where rewards are noisy, some last steps are low by chance.
-            is_bad &= np.mean(steps <= np.median(one.last_rewards[is_bad])) < 0.5 if is_bad.any() else False
+    for one, is_fined, slide in zip(policies, fined, slides, strict=True):
+        is_bad = (has_a_fine & is_fined) | (ends_are_worst & slide) if one.successes is None else ~one.successes
         failures.append(one.terminated & is_bad & (one.lengths < longest))
     return failures
+
+
+def _is_fined(one: Outcomes, steps: np.ndarray, policies: list[Outcomes]) -> np.ndarray:
+    """A fine lies below nearly all other steps. A smaller one still shows as one price that only ends pay."""
+    lasts = np.concatenate([each.last_rewards[each.terminated] for each in policies])
+    price = float(np.median(lasts))
+    is_one_price = price <= np.median(steps) < 0 and np.mean(lasts == price) >= _MOST and not (steps == price).any()
+    stands_out = one.last_rewards < _FINED * min(np.quantile(steps, 0.01), 0)
+    return stands_out | (is_one_price & (one.last_rewards == price))
+
+
+def _slides_into_its_end(one: Outcomes, steps: np.ndarray) -> np.ndarray:
+    earlier = (one.totals - one.last_rewards) / np.maximum(one.lengths - 1, 1)
+    is_among_the_worst = one.rewards_before <= np.quantile(steps, 1 - _MOST)
+    return is_among_the_worst & (one.rewards_before < earlier - 0.1 * steps.std()) & (one.last_rewards <= 0)
 
 
 def _finding(

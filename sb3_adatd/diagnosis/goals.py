@@ -57,7 +57,13 @@ def _policies(observed: Observed) -> list[Outcomes]:
     """Many environments set ``is_success`` only when it is true, so a policy that never reports it has failed."""
     if observed.has_agent and is_solved(observed):
         return []
-    policies = [Outcomes.of(one, discount_of(observed)) for one in every_policy(observed)]
+    played = every_policy(observed)
+    policies = [Outcomes.of(one, discount_of(observed)) for one in played]
+    # Where an episode spans several lives, its success cannot be matched with the rewards of one.
+    if any(
+        one.episodes.successes is not None and of.successes is None for one, of in zip(played, policies, strict=True)
+    ):
+        return []
     return [one.with_failures() for one in policies] if any(one.successes is not None for one in policies) else []
 
 

@@ -13,7 +13,7 @@ class Outcomes:
     """
     Each array has an entry for each whole episode, but for ``step_rewards``.
 
-    :param last_rewards: that of its last step
+    :param last_rewards: that of its last step, and ``rewards_before`` that of the step before it
     :param successes: ``None`` if the environment does not report ``is_success``
     :param step_rewards: those of all the steps that ended no episode
     """
@@ -23,6 +23,7 @@ class Outcomes:
     lengths: np.ndarray
     terminated: np.ndarray
     last_rewards: np.ndarray
+    rewards_before: np.ndarray
     starts: np.ndarray
     successes: np.ndarray | None
     step_rewards: np.ndarray
@@ -38,6 +39,7 @@ class Outcomes:
             lengths=segments.lengths[whole],
             terminated=segments.terminated[whole],
             last_rewards=rewards[segments.stops - 1][whole],
+            rewards_before=rewards[np.maximum(segments.stops - 2, segments.starts)][whole],
             starts=flat_states(observed)[segments.starts[whole]],
             successes=successes > 0 if successes is not None and len(successes) == whole.sum() else None,
             step_rewards=rewards[~observed.transitions.terminated],

@@ -10,7 +10,7 @@ from sb3_adatd.episodes import Played
 from sb3_adatd.experience import MOST_CUT
 
 #: In standard errors.
-_CLEARLY = 2.5
+_CLEARLY = 2.0
 #: A gain of so many standard deviations of an episode is no luck, however few the episodes.
 _PLAIN_GAIN = 0.75
 _HUGE_GAIN = 5.0

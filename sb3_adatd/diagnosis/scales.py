@@ -21,8 +21,8 @@ _LARGE_TOGETHER = 25.0
 _MOST_NAMED = 3
 
 
-def returns_too_large(observed: Observed) -> Finding | None:
-    """The returns are in the thousands, and the agent's critic is nearly flat and far short of them."""
+def returns_too_large(observed: Observed, least: float = _LARGE_RETURN) -> Finding | None:
+    """The returns are ``least`` or more in size, and the agent's critic is nearly flat and far short of them."""
     if observed.agent_values is None or not observed.is_audited or observed.timesteps < _FEWEST_TIMESTEPS:
         return None
     if len(observed.agent_values) < _FEWEST_ROWS or not np.isfinite(observed.agent_values).all():
@@ -34,7 +34,7 @@ def returns_too_large(observed: Observed) -> Finding | None:
     values = observed.agent_values / observed.reward_scale
     return_size = float(np.abs(returns).mean())
     value_size = float(np.abs(values).mean())
-    if return_size < _LARGE_RETURN or value_size > _FAR_SHORT * return_size:
+    if return_size < least or value_size > _FAR_SHORT * return_size:
         return None
     # A critic that follows the returns closely has learned them, in other units.
     is_flat = values.std() <= _NEARLY_FLAT * value_size

@@ -48,7 +48,8 @@ class Training:
         settings = copy.deepcopy(self.settings)  # SB3 writes into policy_kwargs
         if self.algo is PPO:
             settings = {"n_steps": 64, "batch_size": 256, "n_epochs": 6, "learning_rate": 2e-3} | settings
-        return self.algo("MlpPolicy", env, seed=seed, **settings)
+        policy = "MlpPolicy" if "MlpPolicy" in self.algo.policy_aliases else "MlpLstmPolicy"
+        return self.algo(policy, env, seed=seed, **settings)
 
 
 @dataclass(frozen=True)

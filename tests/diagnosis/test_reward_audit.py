@@ -37,6 +37,48 @@ def test_an_end_without_success_needs_no_fine_to_be_a_failure():
     assert "ending-pays" not in problems(with_agent(observe_task_alone(Ledge(60)), Ledge(60), always(0)))
 
 
+class Deadline(Pump):
+    """Each step costs more than the one before, and finishing is the aim."""
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, -0.1 * self.steps, *rest
+
+
+def test_an_end_with_no_fine_is_a_failure_if_it_comes_where_steps_cost_most():
+    env = gym.wrappers.TransformAction(Balloon(fine=0), lambda action: min(action, 1), gym.spaces.Discrete(3))
+    assert "ending-pays" in problems(observe_task_alone(env))
+    assert "ending-pays" not in problems(
+        with_agent(observe_task_alone(Deadline()), Deadline(), lambda obs, _: obs[0] == 0)
+    )
+
+
+class Errand(gym.Env):
+    """Walk to a goal that pays no prize, at a cost for time and effort, and with luck in each reward."""
+
+    observation_space, action_space = gym.spaces.Box(-20, 20, (1,)), gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, luck, effort):
+        self.luck, self.effort = luck, effort
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place, self.steps = self.np_random.uniform(0, 0.7, 1), 0
+        return self.place, {}
+
+    def step(self, action):
+        self.place, self.steps = self.place + 0.2 * action, self.steps + 1
+        reward = self.np_random.normal(-1 - self.effort * action[0] ** 2, self.luck)
+        return self.place, reward, self.place[0] > 1, self.steps == 60, {}
+
+
+@pytest.mark.parametrize(("luck", "effort"), [(0, 1), (0.5, 0), (0.1, 3)])
+def test_a_last_step_that_costs_by_luck_or_by_effort_is_no_fine(luck, effort):
+    task = observe_task_alone(env := Errand(luck, effort))
+    assert not problems(task)
+    assert not problems(with_agent(task, env, always(np.ones(1))))
+
+
 def test_a_wrong_sign_shows_with_no_agent():
     evidence = problems(observe_task_alone(Magnet(sign=1), 3000))["reward-against-goal"].evidence
     assert evidence["failure_reward"] > evidence["success_reward"]
