@@ -24,6 +24,7 @@ class Settings:
     The arguments that ``evaluate`` and the callback share, with a few more that the callback sets.
 
     :param waits_for_episodes: ``n_steps`` is only a default, and is exceeded where a mean reward needs it
+    :param steps_for_an_interval: a default ``n_steps`` is exceeded up to so many, to finish the episodes of an interval
     :param caps_steps: with ``n_eval_episodes``, not a step more than ``n_steps`` is taken, even if that cuts episodes
     :param expected_keys: keys of ``info`` that a ranking or a gate needs, so that a misspelt one is refused at once
     :param is_seed_users: the seed was passed, and so may seed the user's own environment
@@ -56,6 +57,7 @@ class Settings:
     video: bool = False
 
     waits_for_episodes: bool = False
+    steps_for_an_interval: int = 0
     caps_steps: bool = False
     expected_keys: tuple[str, ...] = ()
     is_seed_users: bool = True

@@ -1,5 +1,6 @@
 """Prove, beside training, that copies of its environment are faithful."""
 
+import pickle
 import threading
 import time
 from collections.abc import Callable
@@ -191,7 +192,7 @@ class CopyProver:
         self._stop_recording()
         self._n_steps = recording.n_steps
         with self._timing.charged():
-            call = packed_call(judge, (recording.tracks,), {})
+            call = packed_call(_judge_pickled, (pickle.dumps(recording.tracks),), {})
             self._verdict = BackgroundCall(call, self._timing.timeout, self._turn)
 
     def _take_verdict(self, awaited: BackgroundCall) -> None:
@@ -219,6 +220,11 @@ class CopyProver:
         if self.doubt:
             raise CopyError(self.doubt)
         self.proof, self.doubt = "unproved", reason
+
+
+def _judge_pickled(tracks: bytes) -> Verdict:
+    """A recording is plain data, which plain pickle packs many times faster."""
+    return judge(pickle.loads(tracks))
 
 
 class _LastCallback(BaseCallback):

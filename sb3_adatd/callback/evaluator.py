@@ -24,7 +24,7 @@ from sb3_adatd.callback.episode_source import EpisodeSource, check_source
 from sb3_adatd.callback.interruptions import LearnCall, finish_interrupted_runs
 from sb3_adatd.callback.outputs import Outputs, claim_prefix, guarded
 from sb3_adatd.callback.problems import ProblemTracker
-from sb3_adatd.callback.schedule import Schedule, Span, WithinShare
+from sb3_adatd.callback.schedule import Allotment, Schedule, Span, WithinShare
 from sb3_adatd.callback.submission import Plan, Submitter
 from sb3_adatd.callback.timetable import Outlook, Timetable, mean_training_length
 from sb3_adatd.callback.timing import Timing
@@ -296,15 +296,15 @@ class PolicyEvaluator(EventCallback):
             # At a fixed point a callback may stop training, which makes this evaluation the last.
             is_cheap = not self._timetable.is_fixed
             settings = self._problems.mid_run(settings, self.num_timesteps, is_cheap, self._best.file is not None)
-        schedule, n_steps = self._timetable.schedule, settings.n_steps
+        schedule, steps = self._timetable.schedule, Allotment(settings.n_steps)
         if not self._source.reads_training:
             time_a_step = functools.partial(self._source.seconds_per_step, agent, self.eval_env, settings)
-            n_steps = schedule.steps_for(self.num_timesteps, is_final, time_a_step, self._episode_length())
-        refit = is_final and (n_steps == settings.n_steps or not self._timing.n_finals)
+            steps = schedule.steps_for(self.num_timesteps, is_final, time_a_step, self._episode_length())
+        refit = is_final and (steps.usual == settings.n_steps or not self._timing.n_finals)
         return Plan(
             agent=agent,
             env=self.eval_env,
-            settings=dataclasses.replace(settings, n_steps=n_steps, refit=refit),
+            settings=dataclasses.replace(settings, n_steps=steps.usual, steps_for_an_interval=steps.most, refit=refit),
             is_final=is_final,
             findings=[*self._source.findings(), *(schedule.findings() if is_final else ())],
         )

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sb3_adatd.callback.timing import Timing
 from sb3_adatd.findings import Finding, note
-from sb3_adatd.scoring.intervals import MIN_EPISODES
 
 _N_POINTS = 10
 #: However long the run is to be, the gaps begin at so many timesteps, and then grow with it.
@@ -16,11 +16,9 @@ _WIDEST_GAP = 250_000
 #: A long run gets a first point this early, so that a mistake in its task is told soon.
 _FIRST_POINT_OF_A_LONG_RUN = 8000
 
-#: An evaluation along the way takes this share of the timesteps since the last one, or what an interval needs.
+#: An evaluation along the way takes this share of the timesteps since the last one.
 _SHARE_OF_THE_GAP = 0.1
 _USUAL_FEWEST_STEPS = 1000
-#: Episodes grow longer as many agents learn, so there is room for a few more than an interval needs.
-_EPISODES_TO_PLAN_FOR = 1.3 * MIN_EPISODES
 #: Where time is short it takes as few as these, or one episode.
 _FEWEST_STEPS = 200
 _FEWEST_STEPS_OF_A_FINAL = 2000
@@ -54,6 +52,17 @@ class Span:
     picks_best_model: bool = False
 
 
+class Allotment(NamedTuple):
+    """
+    For one evaluation.
+
+    :param most: it may take so many, where ``usual`` hold too few episodes for an interval
+    """
+
+    usual: int
+    most: int = 0
+
+
 class Schedule:
     """About ten points, and more in a very long run. It never looks at the clock."""
 
@@ -83,7 +92,7 @@ class Schedule:
 
     def steps_for(
         self, timesteps: int, is_final: bool, time_a_step: Callable[[], float], episode_length: float = 0.0
-    ) -> int:
+    ) -> Allotment:
         """
         Each short call of ``learn`` in a loop ends with an evaluation, of no more steps than it trained for.
 
@@ -91,8 +100,8 @@ class Schedule:
         :param episode_length: how long episodes have been lately, or 0 if that is not known
         """
         if not (is_final and self._timing.n_finals):
-            return self._span.n_steps
-        return self._within_bounds(timesteps - self._span.start, _FEWEST_STEPS_OF_A_LATER_FINAL)
+            return Allotment(self._span.n_steps)
+        return Allotment(self._within_bounds(timesteps - self._span.start, _FEWEST_STEPS_OF_A_LATER_FINAL))
 
     def findings(self) -> list[Finding]:
         return []
@@ -141,10 +150,10 @@ class WithinShare(Schedule):
 
     def steps_for(
         self, timesteps: int, is_final: bool, time_a_step: Callable[[], float], episode_length: float = 0.0
-    ) -> int:
+    ) -> Allotment:
         span, timing = self._span, self._timing
         if not span.may_shorten or not self._trained(timesteps):
-            return span.n_steps
+            return Allotment(span.n_steps)
         self._episode_length = episode_length
         if is_final:
             wanted = span.n_steps
@@ -160,18 +169,16 @@ class WithinShare(Schedule):
             if is_final and wanted * seconds_per_step > seconds:
                 with timing.charged():
                     seconds_per_step = _FIT_ON_TOP * time_a_step()
-        n_steps = int(min(max(seconds / max(seconds_per_step, 1e-9), fewest), wanted))
+        affordable = int(min(max(seconds / max(seconds_per_step, 1e-9), fewest), span.n_steps))
+        n_steps = min(affordable, wanted)
         self._has_saved |= n_steps < wanted and timing.seconds_per_step is not None
-        return n_steps
+        return Allotment(n_steps, most=affordable if affordable > wanted else 0)
 
     def _steps_along_the_way(self) -> int:
         span = self._span
         if span.picks_best_model:
             return span.n_steps
-        for_an_interval = min(
-            _EPISODES_TO_PLAN_FOR * self._episode_length, MIN_EPISODES * (span.time_limit or math.inf)
-        )
-        return int(min(max(_SHARE_OF_THE_GAP * self._gap(), for_an_interval, _USUAL_FEWEST_STEPS), span.n_steps))
+        return int(min(max(_SHARE_OF_THE_GAP * self._gap(), _USUAL_FEWEST_STEPS), span.n_steps))
 
     def _fewest_steps(self) -> int:
         span = self._span

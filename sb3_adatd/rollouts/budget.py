@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import MOST_CUT
+from sb3_adatd.scoring.intervals import MIN_EPISODES
 
 _OVERRUN = 1.24
 _MOST_OVERRUN = 4
@@ -90,9 +91,19 @@ class PatientBudget(Budget):
     It takes more steps where a mean reward needs them.
 
     :param most_steps: as many as can be kept in memory
+    :param steps_for_an_interval: it takes up to so many, if ``n_steps`` hold too few episodes for an interval
     """
 
     most_steps: int
+    steps_for_an_interval: int = 0
+
+    def room(self, steps_under_way: int, free: int) -> int:
+        usual = super().room(steps_under_way, free)
+        length = self.spent / self.n_finished if self.n_finished else self.time_limit
+        if not (self.steps_for_an_interval and length):
+            return usual
+        affordable = min(int(self.steps_for_an_interval / length), MIN_EPISODES)
+        return max(usual, min(free, affordable - self.n_finished - self.n_running))
 
     def is_exhausted(self, next_steps: int, oldest: int) -> bool:
         if not super().is_exhausted(next_steps, oldest):

@@ -192,7 +192,9 @@ def _budget(agent: Agent, settings: Settings, traits: Traits, encoder: Encoder, 
         most_steps = encoder.most_steps if settings.waits_for_episodes else 0
         return PrecisionBudget(n_steps, limit, most_steps=most_steps, episodes_wanted=wanted)
     if settings.waits_for_episodes:
-        return PatientBudget(n_steps, limit, most_steps=encoder.most_steps)
+        return PatientBudget(
+            n_steps, limit, most_steps=encoder.most_steps, steps_for_an_interval=settings.steps_for_an_interval
+        )
     return Budget(n_steps, limit)
 
 

@@ -262,3 +262,11 @@ def test_one_episode_of_one_step_is_logged_and_can_be_the_best():
     assert curve("tb/PPO_1", "adatd/mean_reward") == [(64, 3)]
     assert timesteps() == [64]
     assert Path("best/best_model.zip").exists()
+
+
+def test_a_small_evaluation_along_the_way_still_has_the_episodes_for_an_interval():
+    model = A2C("MlpPolicy", make_vec_env(Endless, 50), n_steps=10, policy_kwargs={"net_arch": []})
+    long = TimeLimit(Endless(), 150)
+    model.learn(5000, PolicyEvaluator(long, critic=None, diagnose=False, max_overhead=1e6, log_path="log"))
+    first = read_history("log")[0]
+    assert (first["settings"]["n_steps"], first["metrics"]["n_episodes"]) == (1000, 10)

@@ -30,9 +30,10 @@ class Run:
             self.now += 1
             self.timing.tick()
             if self.timesteps == end or schedule.is_due(self.timesteps):
-                n_steps = schedule.steps_for(
+                steps = schedule.steps_for(
                     self.timesteps, self.timesteps == end, lambda: self.seconds_per_step, self.length
                 )
+                n_steps = max(steps.usual, min(steps.most, 10 * self.length))
                 self.points[self.timesteps] = n_steps
                 with self.timing.charged():
                     self.now += n_steps * self.seconds_per_step
