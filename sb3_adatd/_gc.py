@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def gc_paused() -> Iterator[None]:
-    """Such objects would set off full passes, each of which walks all of torch and frees nothing."""
+    """
+    Pause the collector. Many new objects would set off full passes, each of which walks all of torch and frees nothing.
+    """
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -14,5 +14,5 @@ def one_thread(user_api: str | None = None) -> contextlib.AbstractContextManager
 
 @functools.lru_cache(maxsize=1)
 def _controller(n_modules: int) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so it is done again only when more modules have been imported."""
+    """A cached ``threadpoolctl`` controller. Finding the libraries is slow, so it is renewed only after new imports."""
     return ThreadpoolController()

@@ -1,4 +1,4 @@
-"""What a collection of rollouts hands to the mathematics."""
+"""The arrays and episode records that rollouts produce, and that scoring and diagnosis read."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple

@@ -138,7 +138,7 @@ def run_race(
     keys = list(dict.fromkeys([by.key, *(one.key for one in requirements)]))
     try:
         with stages(settings.n_steps, shows_progress) as (begin_stage, on_progress):
-            player = _Player(loaders, env, _measuring(settings, keys), keys, on_progress)
+            player = _Player(loaders, env, _settings_for_measures(settings, keys), keys, on_progress)
             race = Race(list(loaders), by, requirements, settings.n_steps, player.play_turn)
             begin_stage(f"Trying {len(loaders)} agents")
             race.play_first_episodes()
@@ -182,7 +182,7 @@ def _loaded(agent: Any, env: Any) -> Any:
     return load_agent(agent, env, vecnormalize=own[0] if len(own) == 1 else None)
 
 
-def _measuring(settings: Settings, keys: Sequence[str]) -> Settings:
+def _settings_for_measures(settings: Settings, keys: Sequence[str]) -> Settings:
     """The settings at which an evaluation gives these measures, and takes no step beyond its episodes."""
     for key in keys:
         kind, _, name = key.partition("/")

@@ -161,7 +161,7 @@ class Actor:
     def _choose_by_q(self, q: np.ndarray, own_actions: np.ndarray | None = None) -> Choice:
         _check_outputs(q)
         actions = q.argmax(axis=1) if own_actions is None else own_actions
-        if not self._deterministic:  # a coin for each environment, where DQN.predict tosses one for all
+        if not self._deterministic:  # a draw for each environment, where DQN.predict makes one for all
             explore = self._rng.random(len(q)) < self._agent.exploration_rate
             actions = np.where(explore, self._rng.integers(q.shape[1], size=len(q)), actions)
         return Choice(actions, q[np.arange(len(q)), actions])

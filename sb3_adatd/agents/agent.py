@@ -15,7 +15,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticCnnPolicy, ActorCriticPolicy, BasePolicy
 
 from sb3_adatd.agents.training import Hyperparameters, Progress
-from sb3_adatd.agents.view import View, as_batch, parts_of, peel
+from sb3_adatd.agents.view import View, as_batch, parts_of, split_view
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding
 
@@ -217,7 +217,7 @@ def as_agent(model: Any, is_learning: bool = False) -> Agent:
         policy,
         vars(model),
         env=env,
-        view=View() if env is None else peel(env)[1],
+        view=View() if env is None else split_view(env)[1],
         is_live=True,
         training_rewards=training_rewards_of(model),
         is_learning=is_learning,
@@ -264,7 +264,7 @@ def shows_normalisation(attributes: Mapping[str, Any], space: spaces.Space, off_
             return True
         if last[key].shape[1:] == original[key].shape[1:] == part.shape:
             seen, raw, low, high = (np.asarray(x, float) for x in (last[key], original[key], part.low, part.high))
-            # A frame stack pads with zeros. Some environments stray past their own bounds, but not by a leap.
+            # A frame stack pads with zeros. Some environments exceed their own bounds, but only slightly.
             outside, was_outside = (((x < low) | (x > high)) & (x != 0) for x in (seen, raw))
             if not was_outside.any() and (outside & (raw != 0) & (np.abs(seen - raw) > 0.1 * (high - low))).any():
                 return True

@@ -1,4 +1,6 @@
-"""What a best model holds beside SB3's own members: its score, and all that lay between it and its environment."""
+"""
+What a best model holds beside SB3's own members: its score, and the wrappers and statistics that it was scored with.
+"""
 
 import dataclasses
 import json

@@ -29,12 +29,12 @@ def as_tensors(shown: Batch, device: torch.device) -> Any:
 
 
 def _single_precision(x: np.ndarray) -> np.ndarray:
-    """SB3 computes in it anyway, and Apple's GPUs have no other."""
+    """Convert to single precision, in which SB3 computes anyway. Apple's GPUs have no double precision."""
     return x.astype(np.float32) if x.dtype == np.float64 else x
 
 
 def as_numpy(tensor: torch.Tensor) -> np.ndarray:
-    """NumPy has no bfloat16."""
+    """A tensor as an array. A bfloat16 one is converted, since NumPy has no such type."""
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy()
 
 
@@ -130,7 +130,7 @@ class Encoder:
         return len(self.shapes) == 1 and not (self.categories or self.has_derived_states or self.memory_size)
 
     def on_cpu(self) -> "Encoder":
-        """A result should not hold on to a GPU's memory."""
+        """The same encoder on the CPU, so that a result holds no GPU memory."""
         networks = {key: (frozen_copy(network, on_cpu=True), by) for key, (network, by) in self.networks.items()}
         return dataclasses.replace(self, networks=networks)
 

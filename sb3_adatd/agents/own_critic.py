@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 4096
 @dataclass
 class OwnCritic:
     """
-    It serves only as a feature, so neither its units nor its level matter.
+    The agent's critic as a feature of the fitted one, so neither its units nor its level matter.
 
     :param heads: each gives V, or Q for every action, or with an ``actor`` Q of its action; the lowest counts
     :param n_actions: how many actions a head's outputs cover, each with one or more quantiles

@@ -24,7 +24,7 @@ _FOR_MODELS = ("model", "agent", "policy")
 
 
 def stem(model: Path) -> str:
-    """``model.save("lr_0.001")`` adds no suffix, so only ``.zip`` counts as one."""
+    """A model's name without ``.zip``. No other suffix is removed, since ``model.save("lr_0.001")`` adds none."""
     return model.name.removesuffix(".zip")
 
 
@@ -36,7 +36,7 @@ def settings_folders(run: Path) -> list[Path]:
 
 
 def _is_model(file: Path) -> bool:
-    """By its content. A zip that cannot be read counts, so that it is reported and not passed over."""
+    """Whether a file's content is that of a model. An unreadable zip counts, so that it is reported and not skipped."""
     if file.name.startswith(".") or not file.is_file() or file.name.endswith(".adatd.zip"):
         return False
     names = member_names(file)

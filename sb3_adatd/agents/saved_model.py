@@ -176,7 +176,7 @@ def same_algo(name: str, algo: str) -> bool:
 
 
 def _no_optimizer(*args: Any, **kwargs: Any) -> None:
-    """Evaluation needs none, and torch takes seconds to import what its first optimizer needs."""
+    """Stands in for an optimizer. Evaluation needs none, and torch takes seconds to import what the first one needs."""
 
 
 def _stored_class_name(content: bytes) -> str:

@@ -214,7 +214,7 @@ def ages_of(frames: Batch) -> np.ndarray:
     return np.logical_or.accumulate(filled, axis=1)[:, :-1].sum(axis=1)
 
 
-def peel(venv: vec_env.VecEnv) -> tuple[vec_env.VecEnv, View]:
+def split_view(venv: vec_env.VecEnv) -> tuple[vec_env.VecEnv, View]:
     """Take off the outer wrappers that we know. Return what is left, and those wrappers as a view."""
     steps: list[Any] = []
     for layer in known_wrappers(venv):

@@ -29,7 +29,7 @@ _SECONDS_TO_WAIT_FOR_ANOTHER_RUN = 60
 
 
 class Snapshot(NamedTuple):
-    """A model as it stood, and all that lay between it and its environment."""
+    """A copy of a model, with the normalisation and other wrappers between it and its environment."""
 
     model: bytes
     statistics: bytes | None
@@ -116,7 +116,7 @@ class BestModel:
         return f"{self._criterion} of training's episodes" if self.is_of_training else str(self._criterion)
 
     def _locked(self) -> contextlib.AbstractContextManager[object]:
-        """The lock is a file that exists only meanwhile, which works on a network drive too."""
+        """Hold a lock on the folder. The lock is a temporary file, which works on a network drive too."""
         path = self._path.with_name(".best_model.lock")
         try:
             return SoftFileLock(path).acquire(_SECONDS_TO_WAIT_FOR_ANOTHER_RUN)
@@ -155,7 +155,7 @@ class BestModel:
         return content.getvalue()
 
     def _write(self, model: bytes, statistics: bytes | None) -> None:
-        """Both are on disk before either takes its place."""
+        """Write the model and its statistics. Both are on disk before either replaces an older file."""
         with contextlib.ExitStack() as files:
             for path, content in ((self._statistics, statistics), (self._path, model)):
                 if content:
@@ -167,7 +167,7 @@ class BestModel:
             self._statistics.unlink(missing_ok=True)
 
     def _set_aside(self) -> None:
-        """A model whose score cannot be compared may be the better one."""
+        """Keep the present file under another name. Its score cannot be compared, so it may be the better model."""
         number = next(k for k in itertools.count(1) if not self._path.with_name(f"earlier_{k}_best_model.zip").exists())
         for path in filter(Path.exists, (self._path, self._statistics)):
             with atomic_write(path.with_name(f"earlier_{number}_{path.name}")) as file:

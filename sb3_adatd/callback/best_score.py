@@ -70,7 +70,7 @@ class BestScore:
         return is_lowered
 
     def note_source(self, has_fallen_back: bool) -> None:
-        """A score from training's own episodes is never held against one from a copy."""
+        """Note where the episodes come from. A score of training's episodes is never compared with one of a copy."""
         if has_fallen_back != self._has_fallen_back:
             self._has_fallen_back = has_fallen_back
             self._score = self._users_minimum

@@ -14,7 +14,7 @@ from sb3_adatd.callback.timing import Timing
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation.calls import BackgroundCall, packed_call
 from sb3_adatd.isolation.process import ProcessError
-from sb3_adatd.rollouts.proof import Difference, Verdict, judge
+from sb3_adatd.rollouts.proof import CopyDifference, CopyVerdict, judge
 from sb3_adatd.rollouts.replay import Recording
 from sb3_adatd.rollouts.traits import Traits
 from sb3_adatd.runs import Proof
@@ -24,7 +24,7 @@ _USUAL_STEPS = 32
 _MOST_STEPS = 256
 _MOST_STEPS_OF_A_FIRST_PROOF = 1024
 _STEPS_AFTER_A_RESET = 12
-_CALLS_BETWEEN_LOOKS = 32
+_CALLS_TO_SKIP = 32
 #: A recording of a slow simulator ends after so long, since its replay takes as long again.
 _SECONDS_TO_RECORD = 1.0
 #: A second try takes a copy before each step until they have cost so much.
@@ -37,25 +37,27 @@ _SHARE_OF_TRAINING = 0.01
 
 class CopyProver:
     """
+    Checks that copies of the training environment behave like the original.
+
     It takes a copy at the start of a run and shortly before each evaluation, and has it repeat training's next steps.
 
     Where a copy differs, a curriculum may have changed training's environment meanwhile. So a second try takes a new
     copy before each step, after all other callbacks. If that differs too, the methods raise a ``CopyError``.
 
-    :param turn: the evaluator's turn at its evaluation process
-    :ivar proof: of the latest copy that was judged
+    :param process_lock: makes proofs and background evaluations run one at a time
+    :ivar proof: the outcome for the latest copy that was judged
     :ivar doubt: what went wrong in a first try, until a second has settled it
     :ivar imports_code: the user's modules could not be sent, and so are imported
     """
 
-    def __init__(self, model: BaseAlgorithm, traits: Traits, timing: Timing, turn: threading.Lock) -> None:
+    def __init__(self, model: BaseAlgorithm, traits: Traits, timing: Timing, process_lock: threading.Lock) -> None:
         self.proof: Proof = "unproved"
         self.doubt: str | None = None
         self.imports_code = False
         self._model = model
         self._traits = traits
         self._timing = timing
-        self._turn = turn
+        self._process_lock = process_lock
         self._why_not_sent = ""
         self._recording: Recording | None = None
         self._began = 0.0
@@ -65,7 +67,7 @@ class CopyProver:
         self._n_calls_to_skip = 0
         self._seconds_spent = 0.0
         self._seconds_copying = 0.0
-        self._difference: Difference | None = None
+        self._difference: CopyDifference | None = None
         self._last_callback: _LastCallback | None = None
 
     @property
@@ -79,8 +81,12 @@ class CopyProver:
         self._take_copy()
         self._began = time.perf_counter()
 
-    def hear(self, variables: dict[str, Any], look_ahead: Callable[[], Outlook]) -> None:
-        """:param variables: the local variables of ``collect_rollouts``, just after a step"""
+    def observe_step(self, variables: dict[str, Any], look_ahead: Callable[[], Outlook]) -> None:
+        """
+        Record the step if a proof is under way, and start, submit or collect a proof when it is time.
+
+        :param variables: the local variables of ``collect_rollouts``, just after a step
+        """
         if self._n_calls_to_skip:
             self._n_calls_to_skip -= 1
             return
@@ -97,8 +103,8 @@ class CopyProver:
             self._is_next_proved = True
         if self.doubt and self._recording is not None:
             self._copy_before_next_step(variables.get("callback"))
-        if self._recording is None and outlook.until_due > self._lead + _CALLS_BETWEEN_LOOKS:
-            self._n_calls_to_skip = _CALLS_BETWEEN_LOOKS  # since each step pays for a look
+        if self._recording is None and outlook.until_due > self._lead + _CALLS_TO_SKIP:
+            self._n_calls_to_skip = _CALLS_TO_SKIP  # to compute the outlook at every step would slow training
 
     def settle(self) -> None:
         """An evaluation is about to begin. Judge what has been recorded so far."""
@@ -130,7 +136,8 @@ class CopyProver:
         if not self.doubt and n_steps >= outlook.until_needed:
             return True
         if self.doubt:
-            # Where copies have run out, the last goes stale, and is used only to reach a place like the first try's.
+            # Once no more copies can be afforded, the last one misses later changes to training's environment.
+            # So it is replayed only as far as the step at which the first try differed.
             first = self._difference
             if first and not (self._has_room_for_a_copy(recording) or first.is_at_an_end) and n_steps >= first.step:
                 return True
@@ -152,7 +159,7 @@ class CopyProver:
             self._last_callback = _LastCallback(callbacks, self._take_another_copy)
 
     def _take_another_copy(self) -> None:
-        """If it fails or takes too long, the last copy goes on standing for the steps that follow."""
+        """Take a new copy. If that fails or costs too much, the next steps are replayed on the last one."""
         if self._recording is None or not self._has_room_for_a_copy(self._recording):
             return
         began = time.perf_counter()
@@ -185,7 +192,7 @@ class CopyProver:
     def _stop_recording(self) -> None:
         self._recording = None
         if self._last_callback is not None:
-            self._last_callback.leave()
+            self._last_callback.remove()
             self._last_callback = None
 
     def _submit(self, recording: Recording) -> None:
@@ -193,42 +200,42 @@ class CopyProver:
         self._n_steps = recording.n_steps
         with self._timing.charged():
             call = packed_call(_judge_pickled, (pickle.dumps(recording.tracks),), {})
-            self._verdict = BackgroundCall(call, self._timing.timeout, self._turn)
+            self._verdict = BackgroundCall(call, self._timing.timeout, self._process_lock)
 
     def _take_verdict(self, awaited: BackgroundCall) -> None:
         self._verdict = None
         began = time.perf_counter()
         try:
             with self._timing.charged():
-                verdict: Verdict = awaited.result()
+                verdict: CopyVerdict = awaited.result()
         except CopyError as error:
             self._import_code(error)
             self.start()
             return
         except ProcessError as error:
-            self._doubt(f"a copy was tried, and {error}")
+            self._note_failed_try(f"a copy was tried, and {error}")
             return
         if self.proof != "unproved":  # the first wait is for the process to start, which is no proof's cost
             self._seconds_spent += time.perf_counter() - began
         self._difference = verdict.difference
         if verdict.difference is not None:
-            self._doubt(f"a copy did not repeat training's steps: {verdict.difference}")
+            self._note_failed_try(f"a copy did not repeat training's steps: {verdict.difference}")
         else:
             self.proof, self.doubt = "proved" if verdict.is_proved else "open", None
 
-    def _doubt(self, reason: str) -> None:
+    def _note_failed_try(self, reason: str) -> None:
         if self.doubt:
             raise CopyError(self.doubt)
         self.proof, self.doubt = "unproved", reason
 
 
-def _judge_pickled(tracks: bytes) -> Verdict:
+def _judge_pickled(tracks: bytes) -> CopyVerdict:
     """A recording is plain data, which plain pickle packs many times faster."""
     return judge(pickle.loads(tracks))
 
 
 class _LastCallback(BaseCallback):
-    """It joins the end of ``learn``'s callbacks for a while, to act when all the others have."""
+    """A callback that is appended to those of ``learn`` for a while, so that ``act`` runs after all the others."""
 
     def __init__(self, callbacks: CallbackList, act: Callable[[], None]) -> None:
         super().__init__()
@@ -237,7 +244,7 @@ class _LastCallback(BaseCallback):
         self.init_callback(callbacks.model)
         callbacks.callbacks = [*callbacks.callbacks, self]  # a new list, since the old one may be the user's
 
-    def leave(self) -> None:
+    def remove(self) -> None:
         self._callbacks.callbacks = [one for one in self._callbacks.callbacks if one is not self]
 
     def _on_rollout_start(self) -> None:

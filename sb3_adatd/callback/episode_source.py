@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.agent import Agent, as_agent
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.view import peel
+from sb3_adatd.agents.view import split_view
 from sb3_adatd.callback.copy_prover import CopyProver
 from sb3_adatd.callback.timetable import Outlook
 from sb3_adatd.callback.timing import Timing
@@ -34,7 +34,7 @@ from sb3_adatd.tasks import Task
 
 _STEPS_TO_TIME = 256
 _CURE = "Pass a second environment, or a function that makes one, as eval_env."
-#: The settings that shape the episodes which are played, and what each is when none are.
+#: The settings that apply only to played episodes, with the value that each takes when training's are read instead.
 _NOT_FOR_TRAINING: dict[str, Any] = {
     "deterministic": None,
     "resets": None,
@@ -51,7 +51,7 @@ _NOT_FOR_TRAINING: dict[str, Any] = {
 def check_source(source: str, eval_env: Any, settings: Settings) -> None:
     if source not in ("rollouts", "training"):
         raise InputError(f"source must be 'rollouts' or 'training', not {source!r}.")
-    unused = ["eval_env"] * (eval_env is not None) + _needing_play(settings)
+    unused = ["eval_env"] * (eval_env is not None) + _arguments_needing_rollouts(settings)
     if source == "training" and unused:
         raise InputError(
             f"source='training' takes training as it comes, and plays no episode. Leave {' and '.join(unused)} out."
@@ -60,7 +60,9 @@ def check_source(source: str, eval_env: Any, settings: Settings) -> None:
 
 class EpisodeSource:
     """
-    Where no faithful copy of the training environment can be had, it falls back on training's own episodes.
+    Decides whether an evaluation plays an environment or reads training's own episodes.
+
+    It falls back on training's episodes where no faithful copy of the training environment can be had.
 
     :ivar traits: the environment's, once they are known
     :ivar fall_back: says why it has fallen back, if it has
@@ -95,33 +97,37 @@ class EpisodeSource:
         """Whether a proof is under way, for which an evaluation would have to wait."""
         return self._prover is not None and self._prover.is_busy
 
-    def begin(self, model: BaseAlgorithm, env: Any, settings: Settings, turn: threading.Lock) -> None:
+    def begin(self, model: BaseAlgorithm, env: Any, settings: Settings, process_lock: threading.Lock) -> None:
         """Before the first step of each ``learn``. A mistake in the set-up is raised here."""
         self._model, self._settings = model, settings
         self._variables: dict[str, Any] | None = None
-        self._heard_at = model.num_timesteps
+        self._observed_at = model.num_timesteps
         if self._stream is not None and not self._stream.follows(model):
             self._stream = None
         set_up = [model, model.get_env(), env]
         if not self._was_asked_to_read and list(map(id, set_up)) != list(map(id, self._set_up)):
             self.fall_back = self._prover = self._stream = None
             with self._falling_back():
-                self._check_set_up(as_agent(model, is_learning=True), env, turn)
+                self._check_set_up(as_agent(model, is_learning=True), env, process_lock)
             self._set_up = set_up
-        self._listen_if_needed()
+        self._start_or_stop_stream()
 
-    def hear(self, variables: dict[str, Any], outlook: Callable[[], Outlook]) -> None:
-        """:param variables: the local variables of ``collect_rollouts``, which it may show twice after one step"""
-        if self._model.num_timesteps == self._heard_at:
+    def observe_step(self, variables: dict[str, Any], outlook: Callable[[], Outlook]) -> None:
+        """
+        Pass a step of training on to the training stream and the copy prover, once.
+
+        :param variables: the local variables of ``collect_rollouts``, which SB3 may pass twice after one step
+        """
+        if self._model.num_timesteps == self._observed_at:
             return
-        self._heard_at, self._variables = self._model.num_timesteps, variables
+        self._observed_at, self._variables = self._model.num_timesteps, variables
         try:
             if self._stream is not None:
                 self._stream.record(variables)
             if self._prover is not None:
-                self._prover.hear(variables, outlook)
+                self._prover.observe_step(variables, outlook)
                 if (self._stream is None) == (self._prover.proof == "unproved"):
-                    self._listen_if_needed()
+                    self._start_or_stop_stream()
         except CopyError as error:
             self._fall_back(str(error))
         except Exception as error:
@@ -170,7 +176,7 @@ class EpisodeSource:
 
     def subject(self, env: Any, keeps_window: bool = False) -> Any:
         """
-        What ``run_evaluation`` takes.
+        The ``subject`` of ``run_evaluation``: the environment to play, or training's latest steps.
 
         :param keeps_window: another evaluation of the same steps of training follows
         """
@@ -191,7 +197,7 @@ class EpisodeSource:
         )
 
     def subject_to_send(self, agent: Agent, env: Any, settings: Settings) -> tuple[Any, Reductions]:
-        """The same for another process, with how to pickle it. Raise a ``CopyError`` if it cannot go there."""
+        """The ``subject`` for another process, and how to pickle it. Raise a ``CopyError`` if it cannot go there."""
         if self.reads_training:
             collected = self.subject(env)
             return dataclasses.replace(collected, encoder=collected.encoder.on_cpu()), {}
@@ -209,14 +215,14 @@ class EpisodeSource:
     def seconds_per_step(self, agent: Agent, env: Any, settings: Settings) -> float:
         return 0.0 if self.reads_training else dry_run(agent, env, settings, _STEPS_TO_TIME).seconds_per_step
 
-    def _check_set_up(self, agent: Agent, env: Any, turn: threading.Lock) -> None:
+    def _check_set_up(self, agent: Agent, env: Any, process_lock: threading.Lock) -> None:
         model, settings = self._model, self._settings
         self._is_copy = env is None or (is_environment(env) and holds_training_env(agent, env))
         if self._is_copy:
             self.traits = traits_of(chosen_env(agent, env))
         is_doubtful = self._is_copy and self.traits is not None and needs_proof(Origin.TRAINING, self.traits)
         if is_doubtful and shows_its_steps(model):
-            self._start_proof(agent, turn)
+            self._start_proof(agent, process_lock)
             # Like a dry run, the proof shows whether a copy works. But it tries neither the policy nor resets.
             if self.traits is not None and self.traits.is_just_members and settings.resets is None:
                 return
@@ -229,14 +235,14 @@ class EpisodeSource:
         if tried.strategy.needs_proof and not self._is_copy:  # a function that returns the training environment
             self._is_copy = True
             if shows_its_steps(model):
-                self._start_proof(agent, turn)
+                self._start_proof(agent, process_lock)
 
-    def _start_proof(self, agent: Agent, turn: threading.Lock) -> None:
+    def _start_proof(self, agent: Agent, process_lock: threading.Lock) -> None:
         training: VecEnv = agent.env
         start_in_advance(_import_evaluation)
-        encoder = Encoder.of(agent.policy, peel(training)[0].observation_space, agent.view)
+        encoder = Encoder.of(agent.policy, split_view(training)[0].observation_space, agent.view)
         check_size(encoder if self._settings.critic is not None else encoder.without_critic(), self._settings)
-        self._prover = CopyProver(self._model, traits_of(training), self._timing, turn)
+        self._prover = CopyProver(self._model, traits_of(training), self._timing, process_lock)
         self._prover.start()
 
     @contextlib.contextmanager
@@ -251,7 +257,7 @@ class EpisodeSource:
         self._prover = None
         opening = f"The training environment cannot be copied faithfully, since {cause}."
         try:
-            self._listen()
+            self._start_stream()
         except InputError as error:
             if self._variables is None:  # training has not begun, so nothing is lost by refusing
                 raise InputError(f"{opening} {_CURE}") from error
@@ -259,21 +265,21 @@ class EpisodeSource:
             f"{opening} So PolicyEvaluator now reports training's own latest episodes, which include exploration and "
             "come from a policy that is changing."
         )
-        if unused := _needing_play(self._settings):
+        if unused := _arguments_needing_rollouts(self._settings):
             message += f" It cannot apply {' and '.join(unused)} to those."
         if self._n_results:
             message += " Its earlier points came from a copy and are not comparable, so the best score starts anew."
         self.fall_back = caution("copy-not-used", message, _CURE, cause=cause)
         warn(str(self.fall_back))
 
-    def _listen_if_needed(self) -> None:
-        """It also listens while a copy is unproved, so that a fall-back has episodes to begin with."""
+    def _start_or_stop_stream(self) -> None:
+        """Record training's steps if they are evaluated, or while a copy is unproved and a fall-back may need them."""
         if self.reads_training or (self._prover is not None and self._prover.proof == "unproved"):
-            self._listen()
+            self._start_stream()
         else:
             self._stream = None
 
-    def _listen(self) -> None:
+    def _start_stream(self) -> None:
         if self._stream is None:
             settings = self._settings
             info_keys = SUCCESS, *settings.info_keywords
@@ -284,10 +290,10 @@ class EpisodeSource:
             self._stream, self.traits = stream, stream.traits
 
 
-def _needing_play(settings: Settings) -> list[str]:
+def _arguments_needing_rollouts(settings: Settings) -> list[str]:
     names = [name for name in _NOT_FOR_TRAINING if getattr(settings, name)]
     return [name for name in names if name != "n_eval_episodes" or "resets" not in names]
 
 
 def _import_evaluation() -> None:
-    """An evaluation process that is sent this function has imported all that it will need."""
+    """Does nothing. To unpickle it, an evaluation process imports this module, and so all that it will need."""

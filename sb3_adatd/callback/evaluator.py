@@ -103,7 +103,7 @@ class PolicyEvaluator(EventCallback):
     """
 
     #: An environment that holds the evaluator, as to read its rewards, is copied without these.
-    _not_copied = ("_source", "_problems", "_submitter", "_submitted", "_turn", "_learn_call", "_timetable")
+    _not_copied = ("_source", "_problems", "_submitter", "_submitted", "_process_lock", "_learn_call", "_timetable")
 
     def __init__(
         self,
@@ -176,7 +176,7 @@ class PolicyEvaluator(EventCallback):
         self._warnings = UserWarnings()
         self._last_mean_reward = -math.inf
         self._submitted: _Submitted | None = None
-        self._turn: threading.Lock | None = None
+        self._process_lock: threading.Lock | None = None
         self._learn_call: LearnCall | None = None
         self._is_running = False
         self._is_stopping = False
@@ -184,7 +184,7 @@ class PolicyEvaluator(EventCallback):
 
     @property
     def last_mean_reward(self) -> float:
-        if self._is_left_to_the_final:  # but a subclass that prunes trials reads it now
+        if self._is_left_to_the_final:  # a subclass that prunes trials cannot wait for the final evaluation
             self._is_left_to_the_final = False
             self._measure_reward()
         return self._last_mean_reward
@@ -214,16 +214,18 @@ class PolicyEvaluator(EventCallback):
             self._settings = dataclasses.replace(self._settings, seed=abs(int(model.seed)))
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(model)
-        self._turn = self._turn or threading.Lock()  # not made earlier, so that an unused evaluator can be copied
-        self._submitter = Submitter(self._source, self._timing, self._turn)
+        self._process_lock = (
+            self._process_lock or threading.Lock()
+        )  # not made earlier, so that an unused evaluator can be copied
+        self._submitter = Submitter(self._source, self._timing, self._process_lock)
         with self._timing.charged():
-            self._source.begin(model, self.eval_env, self._current_settings(), self._turn)
+            self._source.begin(model, self.eval_env, self._current_settings(), self._process_lock)
             is_resumed = bool(model.num_timesteps or vars(model).get("_n_updates"))
             self._best.begin(self.best_model_save_path, self._source.task, is_resumed)
         self._begin_run()
 
     def _on_training_start(self) -> None:
-        if self.parent is not None:  # which calls it when it likes, and never tells it that training has ended
+        if self.parent is not None:  # a parent calls at any time, and never says that training has ended
             if self.source == "training":
                 raise InputError("source='training' must hear every step. Pass it to learn(), not to another callback.")
             if self.background:
@@ -240,7 +242,7 @@ class PolicyEvaluator(EventCallback):
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
         """SB3 calls this right after a step, before any callback can have changed what the step gave."""
         if self._is_running:
-            self._source.hear(self.locals, self._outlook)
+            self._source.observe_step(self.locals, self._outlook)
         for child in (self.callback, self.callback_on_new_best):
             if child is not None:
                 child.update_locals(locals_)
@@ -248,7 +250,8 @@ class PolicyEvaluator(EventCallback):
     def _on_step(self) -> bool:
         self._timing.tick()
         self._is_left_to_the_final = False
-        # A child can stop training, and the seed alone must decide when. So it hears only at the points that are due.
+        # A child callback can stop training, and when it does must not depend on how fast the background process is.
+        # So with children, a result is published only when the next evaluation is due.
         if self._submitted is not None and self._submitted.future.done() and not self._children():
             self._publish()
         if self._timetable.is_due(self.n_calls, self.eval_freq, self._submitted is not None or self._source.is_busy):
@@ -268,7 +271,7 @@ class PolicyEvaluator(EventCallback):
         self._on_rollout_start()  # the last update has no rollout after it
         self._finish(is_interrupted=False)
 
-    # The one path
+    # The steps of one evaluation
 
     def _evaluate(self, is_final: bool) -> None:
         self._evaluated_at = self.num_timesteps
@@ -350,7 +353,11 @@ class PolicyEvaluator(EventCallback):
             self._is_stopping = True
 
     def _finish(self, is_interrupted: bool) -> None:
-        """:param is_interrupted: an exception ended ``learn``, so nothing more is played and no child is called"""
+        """
+        End this call of ``learn``: run the final evaluation, draw the figures, and tell the child callbacks.
+
+        :param is_interrupted: an exception ended ``learn``, so nothing more is played and no child is called
+        """
         if not self._is_running:  # a caller's clean-up must not hide the mistake that stopped the set-up
             return
         self._is_running = self._is_left_to_the_final = False
@@ -383,10 +390,15 @@ class PolicyEvaluator(EventCallback):
         for child in self._children():
             child.on_training_end()
 
-    # Its parts
+    # Helpers of those steps
 
     def _begin_run(self) -> None:
-        """It is called again once the prefix and the parent are known, which some parents never make known."""
+        """
+        Set up the schedule and the outputs for this call of ``learn``.
+
+        ``_init_callback`` calls it, and ``_on_training_start`` calls it again once the prefix and the parent are known.
+        Both are needed, since some parent callbacks never call ``on_training_start``.
+        """
         model, settings, traits = self.model, self._settings, self._source.traits
         is_default = settings.waits_for_episodes and settings.n_eval_episodes is None and self.source == "rollouts"
         span = Span(
@@ -417,7 +429,7 @@ class PolicyEvaluator(EventCallback):
         return self._timing.n_finals > 0 and self.num_timesteps - self._timetable.start < self.num_timesteps / 3
 
     def _episode_length(self) -> float:
-        """The longer of the last evaluation's and training's latest, or 0 if neither is known."""
+        """The mean episode length in the last evaluation or lately in training, whichever is longer; 0 if unknown."""
         evaluated = self.last_evaluation.metrics.get("mean_ep_length", 0.0) if self.last_evaluation else 0.0
         return max(evaluated, mean_training_length(self.model))
 
@@ -435,7 +447,11 @@ class PolicyEvaluator(EventCallback):
             self._warnings.tell_problems(held)
 
     def _snapshot_maker(self, plan: Plan, failures: list[Finding]) -> Callable[[], Snapshot] | None:
-        """Gives the model as it stands now, if a best one is saved. In the background, it must be copied at once."""
+        """
+        A function that gives a snapshot of the model, or ``None`` if no best model can be saved.
+
+        In the background the snapshot is taken at once, since training changes the model before the result comes.
+        """
         if self._best.file is None:
             return None
         make = functools.cache(functools.partial(Snapshot.of, self.model, plan.agent))

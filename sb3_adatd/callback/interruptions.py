@@ -33,7 +33,7 @@ _calls: weakref.WeakSet[LearnCall] = weakref.WeakSet()
 
 @atexit.register
 def finish_interrupted_runs() -> None:
-    """It is called when the next run begins, and when Python exits."""
+    """Finish each run that an exception ended. This happens when the next run begins, and when Python exits."""
     for call in list(_calls):
         if call.has_ended:
             _calls.discard(call)

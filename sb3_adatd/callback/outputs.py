@@ -1,4 +1,4 @@
-"""Write an evaluation to each place where it belongs. One that fails costs neither the others nor training."""
+"""Write an evaluation to each of its outputs. An output that fails stops neither the others nor training."""
 
 import contextlib
 import os
@@ -27,7 +27,7 @@ from sb3_adatd.results.result import with_findings
 Folder = str | os.PathLike[str] | None
 
 _CLAIMED = "_sb3_adatd_prefixes"
-# Drawing takes up to a second. The second figure is for scripts that call learn again and again.
+# Drawing takes up to a second. The second interval is for scripts that call learn again and again.
 _SECONDS_BETWEEN_FIGURES = 300.0
 _SECONDS_BETWEEN_FINAL_FIGURES = 100.0
 
@@ -102,7 +102,11 @@ class Outputs:
 
 
 def claim_prefix(wanted: str, learn_locals: dict[str, Any]) -> str:
-    """Each callback of one ``learn`` is handed the same dict of its variables, in which a prefix can be claimed."""
+    """
+    Return ``wanted``, with a number added if another evaluator of this ``learn`` has taken it.
+
+    SB3 hands each callback the same dict of ``learn``'s variables, so the prefixes in use are kept there.
+    """
     claimed = learn_locals.setdefault(_CLAIMED, set())
     prefix, number = wanted, 1
     while prefix in claimed:

@@ -24,19 +24,21 @@ _FEWEST_STEPS = 200
 _FEWEST_STEPS_OF_A_FINAL = 2000
 _FEWEST_STEPS_OF_A_LATER_FINAL = 1000
 
-# The first final evaluation is shortened only to save more than this, so that a short run's does not hang on the clock.
+# The first final evaluation is shortened only to save more than this, so that short runs are reproducible.
 _SECONDS_WORTH_SAVING = 2.0
 # What is paid once, such as imports, would otherwise leave a short run without a curve.
 _SECONDS_FOR_A_FIRST_CURVE = 1.5
 _SECONDS_FOR_FIGURES = 1.0
-_FIT_ON_TOP = 1.5
-_FINAL_ON_TOP = 1.25
+_COST_FACTOR_WITH_FIT = 1.5
+_COST_FACTOR_OF_THE_FINAL = 1.25
 _MARGIN = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
 class Span:
     """
+    What a schedule needs to know about one call of ``learn``.
+
     :param start: the timestep at which this call of ``learn`` began, and ``total`` that at which it is to end
     :param n_steps: the steps of a whole evaluation
     :param may_shorten: whether one may take fewer
@@ -54,7 +56,7 @@ class Span:
 
 class Allotment(NamedTuple):
     """
-    For one evaluation.
+    The environment steps that one evaluation may take.
 
     :param most: it may take so many, where ``usual`` hold too few episodes for an interval
     """
@@ -73,7 +75,7 @@ class Schedule:
     def __init__(self, span: Span, timing: Timing) -> None:
         self._span = span
         self._timing = timing
-        self._pass(span.start)
+        self._schedule_next_point(span.start)
         if self._gap() >= _EARLY_GAP and not timing.timesteps:
             self.next_point = span.start + _FIRST_POINT_OF_A_LONG_RUN
 
@@ -81,10 +83,10 @@ class Schedule:
         """Whether to evaluate now. If so, it moves on to the next point."""
         if timesteps < self.next_point or self._span.total - timesteps < self.narrowest_gap:
             return False
-        self._pass(timesteps)
+        self._schedule_next_point(timesteps)
         return True
 
-    def _pass(self, timesteps: int) -> None:
+    def _schedule_next_point(self, timesteps: int) -> None:
         self._passed = timesteps
         self.next_point = timesteps + self._gap()
         if self._span.total - self.next_point < self.narrowest_gap:  # the final evaluation is near
@@ -121,7 +123,9 @@ class Schedule:
 
 class WithinShare(Schedule):
     """
-    It keeps to a share of the time by making evaluations shorter. Only if single episodes cost too much are they fewer.
+    A schedule that keeps to a share of training's time.
+
+    It shortens evaluations first, and skips some only if even single episodes cost too much.
 
     :param share: of the time of training
     """
@@ -132,7 +136,7 @@ class WithinShare(Schedule):
         super().__init__(span, timing)
         self._share = share
         self._evaluated = span.start
-        self._has_saved = False
+        self._has_cut_back = False
         self._episode_length = 0.0
 
     def is_due(self, timesteps: int) -> bool:
@@ -143,7 +147,7 @@ class WithinShare(Schedule):
             affordable = math.floor(self._seconds_for_points(timesteps) / max(shortest, 1e-9))
             even_gap = (self._horizon(timesteps) - self._evaluated) / (max(affordable, 0) + 1)
             if affordable < 1 or timesteps - self._evaluated + self._gap() / 2 < even_gap:
-                self._has_saved = True
+                self._has_cut_back = True
                 return False
         self._evaluated = timesteps
         return True
@@ -168,10 +172,10 @@ class WithinShare(Schedule):
             seconds_per_step = timing.training_seconds / self._trained(timesteps)  # we are no slower than training
             if is_final and wanted * seconds_per_step > seconds:
                 with timing.charged():
-                    seconds_per_step = _FIT_ON_TOP * time_a_step()
+                    seconds_per_step = _COST_FACTOR_WITH_FIT * time_a_step()
         affordable = int(min(max(seconds / max(seconds_per_step, 1e-9), fewest), span.n_steps))
         n_steps = min(affordable, wanted)
-        self._has_saved |= n_steps < wanted and timing.seconds_per_step is not None
+        self._has_cut_back |= n_steps < wanted and timing.seconds_per_step is not None
         return Allotment(n_steps, most=affordable if affordable > wanted else 0)
 
     def _steps_along_the_way(self) -> int:
@@ -186,15 +190,15 @@ class WithinShare(Schedule):
         return int(min(max(_FEWEST_STEPS, one_episode), span.n_steps)) if span.may_shorten else span.n_steps
 
     def _seconds_for_the_final(self, timesteps: int) -> tuple[float, int]:
-        """Also return the steps that it takes however little time is left."""
+        """The seconds that the final evaluation may take, and the fewest steps that it takes regardless."""
         left = self._allowed(timesteps, timesteps) - self._timing.spent
         if self._timing.n_finals:
             return left, self._within_bounds(0, _FEWEST_STEPS_OF_A_LATER_FINAL)
-        seconds = max((left - _SECONDS_FOR_FIGURES) / _FINAL_ON_TOP, _SECONDS_WORTH_SAVING)
+        seconds = max((left - _SECONDS_FOR_FIGURES) / _COST_FACTOR_OF_THE_FINAL, _SECONDS_WORTH_SAVING)
         return seconds, self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL)
 
     def findings(self) -> list[Finding]:
-        if not self._has_saved:
+        if not self._has_cut_back:
             return []
         message = f"Evaluations were made shorter or fewer, to stay within max_overhead={self._share:g} of the time."
         return [note("kept-to-share", message, "For all of them in full, pass max_overhead=None or background=True.")]
@@ -212,13 +216,13 @@ class WithinShare(Schedule):
         return _MARGIN * self._share * pace * self._trained(until)
 
     def _seconds_for_points(self, timesteps: int) -> float:
-        """For those between here and the horizon."""
+        """The seconds that are left for the evaluations between now and the horizon, other than the final one."""
         timing, horizon = self._timing, self._horizon(timesteps)
         allowed = self._allowed(timesteps, horizon)
         for_the_final = 0.0
         if horizon == self._span.total:
             per_step = timing.seconds_per_step or 0.0
-            whole = _FINAL_ON_TOP * self._span.n_steps * per_step
+            whole = _COST_FACTOR_OF_THE_FINAL * self._span.n_steps * per_step
             shortest = self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL) * per_step
             for_the_final = max(min(whole + _SECONDS_FOR_FIGURES, allowed / 3), shortest)
         at_least = min(allowed / 2, _SECONDS_FOR_A_FIRST_CURVE) - timing.spent_evaluating

@@ -25,8 +25,10 @@ from sb3_adatd.settings import Settings
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """
+    All that one evaluation needs, fixed before it starts.
+
     :param is_final: it is of the policy with which this call of ``learn`` ends
-    :param findings: what the callback itself has to say of it
+    :param findings: the callback's own findings, which are added to the result
     """
 
     agent: Agent
@@ -38,15 +40,17 @@ class Plan:
 
 class Submitter:
     """
-    :param turn: the evaluator's turn at its evaluation process
+    Runs a planned evaluation, in this process or in the background.
+
+    :param process_lock: makes proofs and background evaluations run one at a time
     :ivar in_background: it turns false for good if an evaluation cannot be sent to that process
     """
 
-    def __init__(self, source: EpisodeSource, timing: Timing, turn: threading.Lock) -> None:
+    def __init__(self, source: EpisodeSource, timing: Timing, process_lock: threading.Lock) -> None:
         self.in_background = False
         self._source = source
         self._timing = timing
-        self._turn = turn
+        self._process_lock = process_lock
 
     def use_background(self, settings: Settings) -> None:
         self.in_background = True
@@ -85,11 +89,11 @@ class Submitter:
                 f"cannot be copied to another process, since {error}."
             )
             return None
-        return BackgroundCall(call, settings.timeout, self._turn, then=record)
+        return BackgroundCall(call, settings.timeout, self._process_lock, then=record)
 
 
 def _steps_taken(plan: Plan, result: Evaluation) -> float:
-    """With those of the baselines, which only a run's first evaluation plays as a rule."""
+    """The steps that the evaluation took, including those of the baselines if it played them."""
     baselines, progress = result.baselines, plan.agent.progress
     if baselines is None or (progress is not None and progress.baselines is not None):
         return result.metrics["n_steps"]

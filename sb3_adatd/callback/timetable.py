@@ -15,7 +15,7 @@ _CALLS_UNTIL_A_PARENT_MAY_CALL = 64
 
 class Outlook(NamedTuple):
     """
-    In calls of the callback.
+    How far off the next evaluation is, counted in calls of the callback.
 
     :param until_due: until the next evaluation
     :param until_needed: until the next one that cannot be put off
@@ -27,7 +27,7 @@ class Outlook(NamedTuple):
 
 class Timetable:
     """
-    Its methods take ``eval_freq``, since a script may change that as training goes on.
+    Says when an evaluation is due. Its methods take ``eval_freq``, since a script may change that during training.
 
     :param is_fixed: evaluations happen at fixed timesteps, whatever the clock says
     :param has_parent: the evaluator is another callback's child, and evaluates whenever that calls it
@@ -59,7 +59,11 @@ class Timetable:
         return self._model.num_timesteps >= self.end and not self._has_parent
 
     def outlook(self, n_calls: int, eval_freq: int | None) -> Outlook:
-        """It is asked after a step and before ``on_step`` has counted it, so 0 means that an evaluation follows."""
+        """
+        How far off the next evaluation is.
+
+        It is asked after a step and before ``on_step`` has counted it, so 0 means that an evaluation follows at once.
+        """
         timesteps, n_envs = self._model.num_timesteps, self._model.n_envs
         until_end = (self.end - timesteps) // n_envs
         if self._has_parent:  # each proof then follows the last evaluation
@@ -72,7 +76,7 @@ class Timetable:
 
 
 def mean_training_length(model: BaseAlgorithm) -> float:
-    """Of training's latest episodes, or 0 if none is known."""
+    """The mean length of training's latest episodes, or 0 if none is known."""
     try:
         return float(np.mean([episode["l"] for episode in list(model.ep_info_buffer or ())[-10:]] or [0]))
     except (KeyError, TypeError, ValueError):  # an environment's own info["episode"] may be anything

@@ -11,6 +11,8 @@ _TIMEOUT_IN_TRAINING_STEPS = 5
 
 class Timing:
     """
+    Splits the elapsed time between training and the evaluator.
+
     :ivar training_seconds: all that was not charged to the evaluator
     :ivar spent: all that was, with what is paid only once, such as imports
     :ivar spent_evaluating: the part of it that evaluations took
@@ -36,7 +38,7 @@ class Timing:
         return max(LEAST_TIMEOUT, _TIMEOUT_IN_TRAINING_STEPS * self._longest_step)
 
     def resume(self) -> None:
-        """What a script does between two calls of ``learn`` is neither training nor ours."""
+        """Restart the clock. The time since the last tick counts neither as training's nor as the evaluator's."""
         self._resumed_at = self._clock()
 
     def end_learn(self, timesteps: int) -> None:
@@ -56,7 +58,7 @@ class Timing:
 
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:
-        """The time meanwhile is the evaluator's, and not training's."""
+        """Count the time spent in this block as the evaluator's, and not as training's."""
         if self._is_charging:  # within other work that is being charged
             yield
             return

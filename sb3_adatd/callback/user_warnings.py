@@ -1,4 +1,4 @@
-"""What a user must hear during training, when nobody may be reading the reports."""
+"""Warnings during training, when nobody may be reading the reports."""
 
 import contextlib
 import sys
@@ -27,22 +27,22 @@ _WIDTH = 100
 
 
 class UserWarnings:
-    """Each is told once."""
+    """Turns findings into Python warnings, each only once."""
 
     def __init__(self) -> None:
         self._told: set[tuple[str, object]] = set()
 
     def tell_what_is_missing(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
-            if finding.code in _MUST_BE_HEARD and self._is_news(finding):
+            if finding.code in _MUST_BE_HEARD and self._is_first_time(finding):
                 warn(str(finding))
 
     def tell_problems(self, findings: Iterable[Finding], were_printed: bool = False) -> None:
         for finding in findings:
-            if finding.severity == "problem" and self._is_news(finding) and not were_printed:
+            if finding.severity == "problem" and self._is_first_time(finding) and not were_printed:
                 _show_problem(finding)
 
-    def _is_news(self, finding: Finding) -> bool:
+    def _is_first_time(self, finding: Finding) -> bool:
         topic = finding.code, finding.evidence.get("key")
         is_news = topic not in self._told
         self._told.add(topic)
@@ -60,7 +60,7 @@ def _show_problem(finding: Finding) -> None:
 
 
 def _depth_of_users_code() -> int:
-    """So that a warning points at the call of ``learn``."""
+    """The stack level at which a warning points at the user's call of ``learn``."""
     depth = 1
     with contextlib.suppress(ValueError):
         while str(sys._getframe(depth).f_globals.get("__name__")).startswith(_NOT_THE_USERS):

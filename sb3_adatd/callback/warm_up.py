@@ -1,4 +1,4 @@
-"""Pay early for what only a first evaluation would, so that its time does not count as an evaluation's."""
+"""Do the imports and compilation of a first evaluation early, so that they do not count as its time."""
 
 import contextlib
 import functools

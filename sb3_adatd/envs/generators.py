@@ -18,7 +18,7 @@ _KINDS = (np.random.Generator, np.random.RandomState, random.Random, torch.Gener
 
 def reseed_copies(copies: Sequence[Any], seed: int, with_code: bool) -> None:
     """
-    Give the generators of each copy new states, so that none repeats training's luck, or another copy's.
+    Give the generators of each copy new states, so that none repeats training's draws, or another copy's.
 
     Each stays the object and the kind that it was. No seeded reset is made, which might also rewind a data set.
 
@@ -32,7 +32,7 @@ def reseed_copies(copies: Sequence[Any], seed: int, with_code: bool) -> None:
             done.update(map(id, in_code))
         generators = [one for one in _generators_among([*own, *held_by(copy), *in_code]) if id(one) not in done]
         done.update(map(id, generators))
-        scatter(generators, [seed, number])
+        reseed_generators(generators, [seed, number])
 
 
 @contextlib.contextmanager
@@ -51,7 +51,7 @@ def shared_generators_kept(played: Any, training: Any, seed: int | None) -> Iter
     states = [(generator, _state_of(generator)) for generator in [*in_code, *of_training]]
     try:
         if seed is not None:
-            scatter(in_code, [seed])
+            reseed_generators(in_code, [seed])
         yield
     finally:
         for generator, state in states:
@@ -63,8 +63,8 @@ def _generators_among(values: Sequence[Any]) -> list[Any]:
     return list({id(one): one for one in found if not isinstance(one, random.SystemRandom)}.values())
 
 
-def scatter(generators: list[Any], entropy: list[int]) -> None:
-    """Two that stood alike, perhaps on purpose, still do."""
+def reseed_generators(generators: list[Any], entropy: list[int]) -> None:
+    """Seed each generator from ``entropy``. Two that had the same state, perhaps on purpose, get the same seed."""
     numbers: dict[bytes, int] = {}
     for generator in generators:
         number = numbers.setdefault(pickle.dumps(_state_of(generator)), len(numbers))

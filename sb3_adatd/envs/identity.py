@@ -138,7 +138,7 @@ def _as_text(value: Any) -> str:
 
 
 def _checksum_of_function(function: types.FunctionType) -> int:
-    """Of its code and its constants, since all lambdas have the same name."""
+    """A checksum of a function's code and constants, since all lambdas have the same name."""
     code = function.__code__
     values = [*code.co_consts, *closure_of(function), *(function.__defaults__ or ())]
     numbers = [repr(value) for value in values if isinstance(value, int | float | str)]

@@ -93,7 +93,7 @@ def _reset(env: gym.Env, arguments: dict[str, Any]) -> Any:
     return answer[0]
 
 
-def leaner(env: Any) -> gym.Env:
+def without_redundant_wrappers(env: Any) -> gym.Env:
     """Drop the wrappers of a copy that change nothing for us. In a cheap environment they cost a third of a step."""
     for layer in layers_of(env)[:-1]:
         while type(layer.env) in CHECKS:

@@ -46,7 +46,7 @@ def statistics_of(env: gym.Env) -> list[Statistics]:
             name,
             copy.deepcopy(getattr(layer, name)),
             layer.epsilon,
-            all(isinstance(above, (_Tap, *_LEAVE_ALONE[name])) for above in layers[:depth]),
+            all(isinstance(above, (_RawRewardReporter, *_LEAVE_ALONE[name])) for above in layers[:depth]),
         )
         for depth, layer in enumerate(layers)
         for name, kind in _KINDS.items()
@@ -65,10 +65,10 @@ def freeze(env: gym.Env, trained: list[Statistics]) -> None:
             if theirs and np.shape(theirs[0].mean) == np.shape(getattr(layer, name).mean):
                 setattr(layer, name, copy.deepcopy(theirs.pop(0)))
         if layers and name == "return_rms":
-            layers[-1].env = _Tap(layers[-1].env)
+            layers[-1].env = _RawRewardReporter(layers[-1].env)
 
 
-def thaw(env: gym.Env) -> None:
+def unfreeze(env: gym.Env) -> None:
     """Undo ``freeze``."""
     for layer in layers_of(env):
         if _BEFORE in vars(layer):
@@ -82,8 +82,12 @@ def reward_scale_of(env: gym.Env) -> float:
     return float(np.prod([np.sqrt(layer.return_rms.var + layer.epsilon) for layer in layers]))
 
 
-class _Tap(gym.Wrapper):
-    """It reports a running total, since a wrapper above may take several steps and pass on only the last ``info``."""
+class _RawRewardReporter(gym.Wrapper):
+    """
+    Puts the sum of the raw rewards since the last reset into ``info``.
+
+    It is a running total, since a wrapper above may take several steps and pass on only the last ``info``.
+    """
 
     total = 0.0
 

@@ -14,7 +14,7 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
 from sb3_adatd.envs.layers import local_members, vec_layers_of
-from sb3_adatd.isolation.messages import Answer, Failure
+from sb3_adatd.isolation.messages import Answer, ErrorReply
 
 _HOOK = "_sb3_adatd_hook"
 #: In a worker, its one environment, once it has been found.
@@ -35,7 +35,7 @@ class _Workers:
         with _explaining_deaths():
             answers = [pickle.loads(answer) for answer in self._venv.env_method(_HOOK, task, indices=list(slots))]
         for answer in answers:
-            if isinstance(answer, Failure):
+            if isinstance(answer, ErrorReply):
                 raise answer.error from RuntimeError(f"In the environment's process:\n{answer.traceback}")
         return [answer.value for answer in answers]
 
@@ -46,9 +46,9 @@ class _Workers:
 
 def on_members(env: gym.Env | VecEnv, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
     """
-    Apply a function to each environment where it lives, and leave nothing behind. A simulator's own shows none.
+    Apply a function to each environment, in the process where it lives, and leave nothing behind.
 
-    The function must return plain data, which plain pickle can carry.
+    A simulator's own ``VecEnv`` exposes no environments. The function must return data that plain pickle can carry.
     """
     base = vec_layers_of(env)[-1] if isinstance(env, VecEnv) else env
     if not isinstance(base, SubprocVecEnv):
@@ -85,7 +85,7 @@ class _Hook:
             finally:
                 vars(env)[_HOOK] = self
         except Exception as error:
-            return pickle.dumps(Failure.of(error))
+            return pickle.dumps(ErrorReply.of(error))
 
     def _owner(self) -> gym.Env:
         """SB3 passes no environment to what it calls, so this looks for the one that holds the hook."""

@@ -1,4 +1,4 @@
-"""Pickle arrays and tensors so that those which share memory still do in the copy. Plain pickle parts them."""
+"""Pickle arrays and tensors so that those which share memory still do in the copy. Plain pickle separates them."""
 
 import array
 import ctypes

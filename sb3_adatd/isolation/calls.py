@@ -33,7 +33,7 @@ class Call:
 def packed_call(
     function: Callable[..., Any], arguments: tuple[Any, ...], reductions: Reductions, imports_code: bool = False
 ) -> Call:
-    """All is copied now, so training may go on at once. Raise a ``CopyError`` if something cannot be."""
+    """Serialize a call now, so that training may go on at once. Raise a ``CopyError`` if something cannot be copied."""
     return Call(*pack((function, arguments), reductions, imports_code))
 
 
@@ -41,19 +41,25 @@ class BackgroundCall(concurrent.futures.Future[Any]):
     """
     A call that a thread sends and waits for.
 
-    :param turn: held while the call is under way. Calls that share it run one after the other, and so in one process
+    :param process_lock: held during the call. Calls that share it run one after the other, and so in one process
     :param then: is given the answer in that thread, and returns the result
     """
 
     def __init__(
-        self, call: Call, timeout: float, turn: threading.Lock, then: Callable[[Any], Any] = lambda answer: answer
+        self,
+        call: Call,
+        timeout: float,
+        process_lock: threading.Lock,
+        then: Callable[[Any], Any] = lambda answer: answer,
     ) -> None:
         super().__init__()
         self._process: Process | None = None
         self._is_unwanted = False
-        self._holding = threading.Lock()
+        self._cancel_lock = threading.Lock()
         self.set_running_or_notify_cancel()
-        threading.Thread(target=self._run, args=(call, timeout, turn, then), name="sb3-adatd call", daemon=True).start()
+        threading.Thread(
+            target=self._run, args=(call, timeout, process_lock, then), name="sb3-adatd call", daemon=True
+        ).start()
 
     def result(self, timeout: float | None = None) -> Any:
         """Wait for it. Ctrl-C ends the call too."""
@@ -67,22 +73,22 @@ class BackgroundCall(concurrent.futures.Future[Any]):
 
     def cancel(self) -> bool:
         """End its process, if it has one just now. The result is then an error."""
-        with self._holding:
+        with self._cancel_lock:
             self._is_unwanted = True
             if self._process is not None:
                 self._process.kill()
         return not self.done()
 
-    def _run(self, call: Call, timeout: float, turn: threading.Lock, then: Callable[[Any], Any]) -> None:
+    def _run(self, call: Call, timeout: float, process_lock: threading.Lock, then: Callable[[Any], Any]) -> None:
         try:
-            with turn, borrowed_process() as process:
+            with process_lock, borrowed_process() as process:
                 answer = self._ask(process, call, timeout)
             self.set_result(then(answer))
         except BaseException as error:
             self.set_exception(error)
 
     def _ask(self, process: Process, call: Call, timeout: float) -> Any:
-        with self._holding:
+        with self._cancel_lock:
             if self._is_unwanted:
                 raise concurrent.futures.CancelledError
             self._process = process
@@ -90,7 +96,7 @@ class BackgroundCall(concurrent.futures.Future[Any]):
             call.send(process)
             return call.receive(process, timeout)
         finally:
-            with self._holding:
+            with self._cancel_lock:
                 self._process = None
 
 

@@ -36,8 +36,8 @@ class _Watch:
 
 @contextlib.contextmanager
 def watching() -> Iterator[_Watch]:
-    """For as long as copies live, note what they make. That much they may change and remove."""
-    _listen()
+    """Record the files and folders that copies create in this block. They may change and remove only those."""
+    _install_audit_hook()
     outer = getattr(_thread, "watch", None)
     _thread.watch = outer or _Watch()
     try:
@@ -69,7 +69,7 @@ def ports_in_use() -> frozenset[int]:
 
 
 @functools.cache
-def _listen() -> None:
+def _install_audit_hook() -> None:
     sys.addaudithook(_check_event)
 
 

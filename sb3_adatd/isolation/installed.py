@@ -20,11 +20,13 @@ _LONGEST_ID = 200
 @dataclass(frozen=True)
 class Surroundings:
     """
+    The code and the module state that another process needs before it can use a copy.
+
     :param code: the classes and functions that go by value
     :param modules: the user's modules that go whole, by the name that an ``import`` would look for
     :param settings: an installed class or module, a name in it, and its value
     :param specs: the registered environments that the code may make
-    :param is_partial: a fuller one follows
+    :param is_partial: a more complete ``Surroundings`` follows in the same pickle
     """
 
     code: list[Any]
@@ -98,7 +100,7 @@ def applied(surroundings: Surroundings) -> Iterator[None]:
         try:
             yield
         finally:
-            if pyplot := sys.modules.get("matplotlib.pyplot"):  # an unpickled figure signs up there
+            if pyplot := sys.modules.get("matplotlib.pyplot"):  # an unpickled figure registers itself with pyplot
                 pyplot.close("all")
 
 

@@ -22,7 +22,7 @@ class Template:
     def __init__(self, value: Any, reductions: Reductions) -> None:
         file = io.BytesIO()
         self._buffers: list[pickle.PickleBuffer] = []
-        pickler = _Pickler(file, reductions, self._buffers.append)
+        pickler = _SharedCodePickler(file, reductions, self._buffers.append)
         named = [one for one in named_by_code_of(value) if not isinstance(one, (gym.Env, VecEnv, *CODE))]
         pickler.shared = {id(one): one for one in named}
         pickler.held = set(map(id, held_by(value))) - pickler.shared.keys()
@@ -32,12 +32,14 @@ class Template:
         self.size = len(self._content) + sum(buffer.raw().nbytes for buffer in self._buffers)
 
     def copy(self) -> Any:
-        unpickler = _Unpickler(io.BytesIO(self._content), buffers=(bytearray(one.raw()) for one in self._buffers))
+        unpickler = _SharedCodeUnpickler(
+            io.BytesIO(self._content), buffers=(bytearray(one.raw()) for one in self._buffers)
+        )
         unpickler.shared = self._shared
         return unpickler.load()
 
 
-class _Pickler(StatePickler):
+class _SharedCodePickler(StatePickler):
     shared: dict[int, Any]
     held: set[int]
 
@@ -61,7 +63,7 @@ class _Pickler(StatePickler):
         return any(id(value) in self.held and not isinstance(value, type) for value in closure_of(code))
 
 
-class _Unpickler(pickle.Unpickler):
+class _SharedCodeUnpickler(pickle.Unpickler):
     shared: dict[int, Any]
 
     def persistent_load(self, pid: int) -> Any:

@@ -1,4 +1,4 @@
-"""What goes through the pipe, and how."""
+"""The messages between an evaluation process and its parent, and their framing in the pipe."""
 
 import contextlib
 import struct
@@ -25,13 +25,13 @@ class Heartbeat:
 
 
 @dataclass(frozen=True)
-class Failure:
+class ErrorReply:
     error: Exception
     traceback: str
 
     @classmethod
-    def of(cls, error: Exception) -> "Failure":
-        """Only the classes that both sides are sure to have go as they are."""
+    def of(cls, error: Exception) -> "ErrorReply":
+        """Wrap an error. One whose class the other process may lack becomes a ``RuntimeError``."""
         kind = type(error)
         portable: Exception = RuntimeError(f"{kind.__name__}: {error}")
         if kind.__module__ in ("builtins", "sb3_adatd.errors"):

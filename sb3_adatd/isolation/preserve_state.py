@@ -34,7 +34,11 @@ def few_threads(policy: torch.nn.Module) -> contextlib.AbstractContextManager[ob
 
 
 def another_thread_trains() -> bool:
-    """Then the global generators are not ours to seed or to put back: that thread would draw its numbers again."""
+    """
+    Whether another thread is training a model.
+
+    If so, the global generators must not be seeded or restored: that thread would draw the same numbers again.
+    """
     ours = {thread.ident for thread in threading.enumerate() if thread.name.startswith("sb3-adatd")}
     frames = sys._current_frames()
     del frames[threading.get_ident()]  # or this frame would hold itself, and with it all that its callers hold

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_adatd.isolation import server
-from sb3_adatd.isolation.messages import Answer, Failure, Heartbeat, read_frame, skip_to_greeting, write_frame
+from sb3_adatd.isolation.messages import Answer, ErrorReply, Heartbeat, read_frame, skip_to_greeting, write_frame
 
 _BOOTSTRAP = "import sys; sys.path[:] = sys.argv[1:]; from sb3_adatd.isolation.server import serve; serve()"
 #: Starting takes seconds, but minutes on a cold network drive, and so may a simulator's own start.
@@ -32,7 +32,10 @@ class ProcessError(RuntimeError):
 
 
 class Process:
-    """Calls are answered in the order in which they were sent. Sending never waits."""
+    """
+    A handle on one evaluation process. Calls are answered in the order in which they were sent, and sending never
+    waits.
+    """
 
     def __init__(self) -> None:
         path = [*_module_path(), str(Path(__file__).parents[2])]
@@ -45,11 +48,11 @@ class Process:
             start_new_session=True,
         )
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._replies: queue.SimpleQueue[Answer | Failure | Heartbeat | None] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Answer | ErrorReply | Heartbeat | None] = queue.SimpleQueue()
         self._n_unanswered = 0
         self._n_to_skip = 0
         _living.add(self)
-        threading.Thread(target=self._carry, name="sb3-adatd pipe", daemon=True).start()
+        threading.Thread(target=self._relay_messages, name="sb3-adatd pipe", daemon=True).start()
 
     @property
     def is_usable(self) -> bool:
@@ -79,7 +82,7 @@ class Process:
         except BaseException:
             self.kill()
             raise
-        if isinstance(reply, Failure):
+        if isinstance(reply, ErrorReply):
             raise reply.error from RuntimeError(f"In the evaluation process:\n{reply.traceback}")
         return reply.value
 
@@ -104,7 +107,7 @@ class Process:
         self.kill()
 
     def forget(self) -> None:
-        """In a fork of the parent, which must neither use its pipes nor keep them open."""
+        """Close the pipes in a fork of the parent, which must neither use them nor keep them open."""
         for pipe in filter(None, (self._popen.stdin, self._popen.stdout)):
             pipe.close()
         self._popen.returncode = 0
@@ -113,7 +116,7 @@ class Process:
     def _is_alive(self) -> bool:
         return self._popen.poll() is None
 
-    def _next_reply(self, timeout: float | None, on_progress: Callable[[float], None] | None) -> Answer | Failure:
+    def _next_reply(self, timeout: float | None, on_progress: Callable[[float], None] | None) -> Answer | ErrorReply:
         # Silence is counted in polls and not by the clock, which also runs while the machine sleeps.
         allowed, silence = timeout, 0.0
         while True:
@@ -135,8 +138,8 @@ class Process:
             if on_progress and reply.share_done is not None:
                 on_progress(reply.share_done)
 
-    def _carry(self) -> None:
-        """Only this thread touches the pipes, so a process that has stopped reading blocks nobody else."""
+    def _relay_messages(self) -> None:
+        """Write requests and read replies. Only this thread touches the pipes, so a hung process blocks no other."""
         requests, replies = self._popen.stdin, self._popen.stdout
         assert requests is not None and replies is not None
         with contextlib.suppress(EOFError, OSError, ValueError), replies, requests:
@@ -178,13 +181,13 @@ def borrowed_process() -> Iterator[Process]:
 
 
 def start_in_advance(prepare: Callable[..., Any] = os.getpid, *arguments: Any) -> None:
-    """Have one start and call this function, while the caller does something else."""
+    """Start an evaluation process and have it call ``prepare``, without waiting for it."""
     with borrowed_process() as process:
         process.tell(prepare, *arguments)
 
 
 def close_spare_processes() -> None:
-    """Keep one. Each holds some hundred megabytes."""
+    """Close all idle processes but one, since each holds some hundred megabytes."""
     with _lock:
         spare = _idle[:-1]
         del _idle[:-1]

@@ -54,26 +54,31 @@ def plan_copies(bases: Sequence[gym.Env], may_construct: bool) -> Rebuilding:
 
 
 def _rebuilt(base: Any, may_construct: bool) -> tuple[Any, list[str]]:
-    holes: dict[str, Any] = {}
-    parts = _copyable(vars(base), base, holes, "")
+    left_out: dict[str, Any] = {}
+    parts = _copyable(vars(base), base, left_out, "")
     recipe = (base._ezpickle_args, base._ezpickle_kwargs) if "_ezpickle_args" in vars(base) else None
     ancestor = next(kind for kind in type(base).__mro__ if kind.__module__.startswith(_WITH_ENGINES))
-    if recipe and issubclass(ancestor, EzPickle) and ancestor is not EzPickle and all(map(_is_engine, holes.values())):
-        if "world" in holes:  # Box2D's
+    if (
+        recipe
+        and issubclass(ancestor, EzPickle)
+        and ancestor is not EzPickle
+        and all(map(_is_engine, left_out.values()))
+    ):
+        if "world" in left_out:  # Box2D's
             parts["world"] = _Parts(gravity=tuple(base.world.gravity))
-        return (_as_its_ancestor, (type(base), ancestor, *recipe), parts, None, None, _transplant), []
+        return (_constructed_by_ancestor, (type(base), ancestor, *recipe), parts, None, None, _restore_parts), []
 
-    if any(isinstance(value, SharedMemory) for value in holes.values()):
+    if any(isinstance(value, SharedMemory) for value in left_out.values()):
         raise CopyError("it holds a SharedMemory, into which another would write too")
     if not may_construct or not (recipe or base.spec):
-        raise CopyError(f"its attribute {next(iter(holes), '?')} cannot be pickled")
+        raise CopyError(f"its attribute {next(iter(left_out), '?')} cannot be pickled")
     if base.spec:
         spec = dataclasses.replace(portable_spec(base.spec), additional_wrappers=(), disable_env_checker=True)
         construct = functools.partial(gym.make, spec)
     else:
         construct = functools.partial(base.__class__, *base._ezpickle_args, **base._ezpickle_kwargs)
     state = (parts, construct, ports_in_use())
-    return (_constructed, (construct, ports_in_use()), state, None, None, _transplant_settings), sorted(holes)
+    return (_constructed, (construct, ports_in_use()), state, None, None, _restore_shared_parts), sorted(left_out)
 
 
 def _is_engine(value: Any) -> bool:
@@ -82,8 +87,8 @@ def _is_engine(value: Any) -> bool:
     return type(value).__module__.startswith(_ENGINES)
 
 
-def _copyable(values: dict[Any, Any], base: Any, holes: dict[str, Any], path: str) -> _Parts:
-    """:param holes: gains what is left out, by its dotted name"""
+def _copyable(values: dict[Any, Any], base: Any, left_out: dict[str, Any], path: str) -> _Parts:
+    """:param left_out: gains what is left out, by its dotted name"""
     parts = _Parts()
     for name, value in values.items():
         if why_not_copyable(value, {id(base): (int, ())}) is None:
@@ -92,43 +97,47 @@ def _copyable(values: dict[Any, Any], base: Any, holes: dict[str, Any], path: st
         inner = value if type(value) is dict else attributes_of(value)
         is_whole = _is_engine(value) or owns_resource(value) or type(value).__module__ in ("threading", "queue")
         if inner and not is_whole and path.count(".") < _MOST_DEPTH:
-            parts[name] = _copyable(inner, base, holes, f"{path}{name}.")
+            parts[name] = _copyable(inner, base, left_out, f"{path}{name}.")
         else:
-            holes[f"{path}{name}"] = value
+            left_out[f"{path}{name}"] = value
     return parts
 
 
-def _transplant(target: Any, parts: _Parts) -> None:
+def _restore_parts(target: Any, parts: _Parts) -> None:
     own = target if isinstance(target, dict) else vars(target)
     for name, value in parts.items():
         if isinstance(value, _Parts):
             if own.get(name) is not None:
-                _transplant(own[name], value)
+                _restore_parts(own[name], value)
         elif isinstance(getattr(type(target), str(name), None), property):
             setattr(target, name, value)
         else:
             own[name] = value
 
 
-def _transplant_settings(env: gym.Env, state: tuple[_Parts, Callable[[], gym.Env], frozenset[int]]) -> None:
-    """What differs between two new ones, as a port or a handle does, is each one's own."""
+def _restore_shared_parts(env: gym.Env, state: tuple[_Parts, Callable[[], gym.Env], frozenset[int]]) -> None:
+    """
+    Give a rebuilt environment the original's attributes, but for those that belong to one instance.
+
+    A number or a string that differs between two new environments, such as a port or a handle, is left as it is.
+    """
     parts, construct, ports = state
-    with contextlib.suppress(CopyError):  # a simulator that is one to a process has no such numbers
+    with contextlib.suppress(CopyError):  # some simulators allow only one instance in a process
         other = _constructed(construct, ports)
         for name, value in vars(env).items():
             if type(value) in (int, str) and value != vars(other).get(name):
                 parts.pop(name, None)
         close_copy(other)
-    _transplant(env, parts)
+    _restore_parts(env, parts)
 
 
 def close_copy(env: Any) -> None:
-    """Its ``close`` may try to remove what belongs to the original. That part fails, and no error is shown."""
+    """Close a copy. If its ``close`` tries to remove what belongs to the original, that fails in silence."""
     with contextlib.suppress(Exception), sparing_files(may_append=True):
         env.close()
 
 
-def _as_its_ancestor(kind: Any, ancestor: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> gym.Env:
+def _constructed_by_ancestor(kind: Any, ancestor: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> gym.Env:
     env = kind.__new__(kind)
     try:
         ancestor.__init__(env, *args, **kwargs)
@@ -138,7 +147,7 @@ def _as_its_ancestor(kind: Any, ancestor: Any, args: tuple[Any, ...], kwargs: di
 
 
 def _constructed(construct: Callable[[], gym.Env], ports: frozenset[int]) -> gym.Env:
-    """It is reset once, since some simulators connect only then."""
+    """Make an environment under the file guard, and reset it once, since some simulators connect only then."""
     with sparing_files(ports=ports):
         try:
             env = construct().unwrapped

@@ -46,7 +46,11 @@ def is_users_module(name: str | None) -> bool:
 
 @contextlib.contextmanager
 def modules_as_libraries(is_wanted: bool) -> Iterator[None]:
-    """Meanwhile only the script counts as the user's. No path tells a clone of a library from their own package."""
+    """
+    In this block only the script counts as the user's code, and every module as a library.
+
+    A path cannot tell the user's own package from a clone of a library.
+    """
     token = _only_the_script.set(is_wanted)
     try:
         yield
@@ -132,7 +136,7 @@ def closure_of(function: types.FunctionType) -> list[Any]:
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
-    """It asks no ``__getattr__``, which in a wrapper may call a simulator or never return."""
+    """An object's attributes, read without ``__getattr__``, which in a wrapper may call a simulator or never return."""
     try:
         attributes = object.__getattribute__(value, "__dict__")
     except (AttributeError, TypeError):

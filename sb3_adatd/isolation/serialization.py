@@ -62,9 +62,9 @@ def pack(value: Any, reductions: Reductions, imports_code: bool = False) -> tupl
     """
     with _ONE_AT_A_TIME, modules_as_libraries(imports_code), _users_modules_by_value():
         try:
-            serialized, code = _Pickler(reductions, is_careful=False).pack(value)
+            serialized, code = _ByValuePickler(reductions, is_careful=False).pack(value)
         except CopyError:
-            serialized, code = _Pickler(reductions, is_careful=True).pack(value)
+            serialized, code = _ByValuePickler(reductions, is_careful=True).pack(value)
     return dataclasses.replace(serialized, imports_code=imports_code), code
 
 
@@ -97,7 +97,7 @@ def _users_modules_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-class _Pickler(StatePickler):
+class _ByValuePickler(StatePickler):
     """:param is_careful: try each global by itself, which is slow, and leave those that fail to be imported"""
 
     def __init__(self, reductions: Reductions, is_careful: bool) -> None:
@@ -106,7 +106,7 @@ class _Pickler(StatePickler):
         self._is_careful = is_careful
         self._code: list[Any] = []
         self._modules: dict[str, types.ModuleType] = {}
-        self._shells: dict[int, _Shell] = {}
+        self._empty_modules: dict[int, _EmptyModule] = {}
         self._imported: list[str] = []
 
     def pack(self, value: Any) -> tuple[Serialized, list[Any]]:
@@ -134,7 +134,7 @@ class _Pickler(StatePickler):
         if code is installed.time_limit():
             return installed.time_limit, ()
         if isinstance(code, types.FunctionType) and is_users_module(code.__globals__.get("__name__")):
-            self.globals_ref.setdefault(id(code.__globals__), _Globals(self._shell_of(code.__globals__)))
+            self.globals_ref.setdefault(id(code.__globals__), _Globals(self._empty_module_for(code.__globals__)))
         reduction = cloudpickle.Pickler.reducer_override(self, code)
         if reduction is NotImplemented or len(reduction) < 3:
             return reduction
@@ -163,10 +163,10 @@ class _Pickler(StatePickler):
         self._modules[module.__name__] = module
         names = [name for name in vars(module) if not name.startswith("__") or name in ("__all__", "__getattr__")]
         contents = {name: vars(module)[name] for name in names if self._can_copy(vars(module)[name])}
-        return _same_module, (self._shell_of(vars(module)),), contents, None, None, _fill_module
+        return _same_module, (self._empty_module_for(vars(module)),), contents, None, None, _fill_module
 
-    def _shell_of(self, namespace: dict[str, Any]) -> "_Shell":
-        return self._shells.setdefault(id(namespace), _Shell(namespace))
+    def _empty_module_for(self, namespace: dict[str, Any]) -> "_EmptyModule":
+        return self._empty_modules.setdefault(id(namespace), _EmptyModule(namespace))
 
     def _can_copy(self, value: Any) -> bool:
         return not self._is_careful or why_not_copyable(value, self.reductions) is None
@@ -186,8 +186,8 @@ class _GuardedUnpickler(pickle.Unpickler):
             return super().find_class(module, name)
 
 
-class _Shell:
-    """Becomes a new module. The functions of one module keep it as their globals, as they did."""
+class _EmptyModule:
+    """Unpickles as a new, empty module, which the functions of one original module share as their globals."""
 
     def __init__(self, namespace: dict[str, Any]) -> None:
         names = ["__name__", "__package__", "__file__"]
@@ -200,11 +200,11 @@ class _Shell:
 
 
 class _Globals:
-    def __init__(self, shell: _Shell) -> None:
-        self._shell = shell
+    def __init__(self, module: _EmptyModule) -> None:
+        self._module = module
 
     def __reduce__(self) -> Any:
-        return vars, (self._shell,)
+        return vars, (self._module,)
 
 
 class _Imported:

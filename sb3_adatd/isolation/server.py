@@ -23,7 +23,7 @@ from typing import IO
 import psutil
 
 from sb3_adatd._gc import gc_paused
-from sb3_adatd.isolation.messages import GREETING, Answer, Failure, Heartbeat, read_frame, write_frame
+from sb3_adatd.isolation.messages import GREETING, Answer, ErrorReply, Heartbeat, read_frame, write_frame
 
 _SECONDS_BETWEEN_HEARTBEATS = 0.2
 _SECONDS_TO_TIDY_UP = 1.0
@@ -43,7 +43,7 @@ def serve() -> None:
         _start_watchdog(requests)
     _Parent.pipe.write(GREETING)
     inbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    threading.Thread(target=_read_requests, args=(requests, inbox), daemon=True).start()
     warnings.simplefilter("ignore")  # the environment has given its warnings in the parent already
     with contextlib.suppress(OSError):  # the parent has gone
         while (request := inbox.get()) is not None:
@@ -100,7 +100,7 @@ def _reply_to(request: bytes) -> bytes:
         function, arguments = pickle.loads(request)
         return pickle.dumps(Answer(function(*arguments)), pickle.HIGHEST_PROTOCOL)
     except Exception as error:
-        return pickle.dumps(Failure.of(error))
+        return pickle.dumps(ErrorReply.of(error))
 
 
 def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -114,7 +114,7 @@ def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     return requests, replies
 
 
-def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes | None]") -> None:
+def _read_requests(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes | None]") -> None:
     with contextlib.suppress(EOFError, OSError):
         while True:
             inbox.put(read_frame(requests))

@@ -21,15 +21,15 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation.buffers import Buffers
 from sb3_adatd.isolation.references import attributes_of
-from sb3_adatd.isolation.substitutes import same, substitute_for
+from sb3_adatd.isolation.substitutes import identity, substitute_for
 
 #: By the ``id`` of an object, what to pickle in its place, in the form that ``__reduce__`` returns.
 Reductions = dict[int, Any]
 CODE = (type, types.FunctionType, types.ModuleType)
 
-# An environment that plays against the model, or reads a callback, needs neither's hold on training.
+# An environment may hold the model or a callback. Their references to the rest of training are not copied.
 _OF_TRAINING = ("env", "replay_buffer", "rollout_buffer", "locals", "globals")
-_CACHED_FUNCTION = type(functools.cache(same))
+_CACHED_FUNCTION = type(functools.cache(identity))
 
 
 class StatePickler(cloudpickle.Pickler):
@@ -76,7 +76,7 @@ class StatePickler(cloudpickle.Pickler):
             left_out = attributes_of(obj).keys() & {*_OF_TRAINING, *getattr(kind, "_not_copied", ())}
             return _by_attributes(obj, attributes_of(obj) | dict.fromkeys(left_out))
         if issubclass(kind, torch.nn.Module) and "_orig_mod" in obj._modules:  # compiled code cannot be pickled
-            return same, (obj._modules["_orig_mod"],)
+            return identity, (obj._modules["_orig_mod"],)
         if kind is _CACHED_FUNCTION:
             return _cached, (obj.__wrapped__, obj.cache_parameters())
         return NotImplemented
@@ -91,7 +91,7 @@ class _Trial(StatePickler):
 
 
 def why_not_copyable(value: Any, reductions: Reductions) -> str | None:
-    """It looks at the state alone, and takes the code for granted."""
+    """Why an object's state cannot be pickled, if it cannot. Its classes and functions are not tried."""
     try:
         _Trial(io.BytesIO(), reductions, lambda _: None).dump(value)
     except CopyError as error:

@@ -32,9 +32,9 @@ def substitute_for(obj: Any) -> Any:
     """A reduction for pickle, or ``NotImplemented`` for what is copied as it is."""
     kind = type(obj)
     if issubclass(kind, ResultsWriter):
-        return same, (None,)
+        return identity, (None,)
     if issubclass(kind, RECORDERS):
-        return same, (obj.env,)
+        return identity, (obj.env,)
     if kind in _NEW_LOCKS:
         return _new_lock, (_NEW_LOCKS[kind] is threading.RLock,)
     if issubclass(kind, logging.Logger):
@@ -64,7 +64,7 @@ def owns_resource(obj: Any) -> bool:
     return isinstance(getattr(type(obj), "__del__", None), types.FunctionType) and not isinstance(obj, gym.Env)
 
 
-def same(value: Any) -> Any:
+def identity(value: Any) -> Any:
     return value
 
 
@@ -109,6 +109,10 @@ def _silent_logger() -> logging.Logger:
 
 
 def _global_generator(library: str) -> Any:
-    """``from random import choice`` binds it, and that must stay the one that ``random.seed`` seeds."""
+    """
+    The global generator of ``random`` or of NumPy, which is never copied.
+
+    ``from random import choice`` binds it, and it must stay the one that ``random.seed`` seeds.
+    """
     function: Any = np.random.normal if library == "numpy" else random.choice
     return function.__self__

@@ -146,7 +146,7 @@ def _run_of(agent: Agent, collected: Collected, settings: Settings, gamma: float
 
 
 def _checksum(value: object) -> str:
-    """Of the content, whatever the order of a dict's keys."""
+    """A checksum of the content, whatever the order of a dict's keys."""
     if isinstance(value, dict):
         content = repr(sorted((str(key), _checksum(item)) for key, item in value.items())).encode()
     elif isinstance(value, list | tuple):

@@ -49,7 +49,7 @@ def _plain_layers(encoder: Encoder, critic: AgentCritic, frames: Batch, values: 
 
 
 def agent_values_of(experience: Experience, encoder: Encoder, gamma: float) -> np.ndarray | None:
-    """For each row, as an estimate of the return alone, where its units are known."""
+    """The agent's value of each row as an estimate of the return alone, where its units are known."""
     if experience.agent is None or audit.doubt_about_units(encoder.view):
         return None
     return without_entropy(experience, experience.agent, gamma)

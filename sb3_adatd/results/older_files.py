@@ -26,7 +26,7 @@ def findings_of(warnings: list[str]) -> list[Finding]:
 
 
 def skipped_checks(version: int) -> dict[str, str]:
-    """Silence on these means nothing in a file that was written before they were looked for."""
+    """The checks to list as skipped for a file that was written before they existed."""
     return dict.fromkeys(_CHECKS_SINCE_VERSION_4, f"format version {version} is older than this check; evaluate again")
 
 

@@ -118,7 +118,7 @@ class Race:
         return len(self._sizes)
 
     def play_first_episodes(self) -> None:
-        """One for each agent, which shows whether it can be played, and what an episode costs."""
+        """Play one episode of each agent, which shows whether it can be played, and what an episode costs."""
         unfinished = {}
         for place, contender in enumerate(self.contenders):
             left = int((1 - _HELD_BACK) * self.n_steps) - self.spent
@@ -176,7 +176,10 @@ class Race:
 
     @property
     def alpha(self) -> float:
-        """Each agent has a chance to pass a requirement by luck, so they share the chance that one alone would have."""
+        """
+        The significance level for one agent's requirement. It is divided among the agents, since any could pass by
+        luck.
+        """
         return ALPHA / len(self.contenders)
 
     def winner(self) -> Contender | None:
@@ -194,7 +197,7 @@ class Race:
         return max(int(left / (winner.cost + 2 * error)), 1)
 
     def _steps_left(self) -> float:
-        """For the race, once the winner's score has been provided for."""
+        """The steps left for the race, after those that are reserved for the winner's score."""
         usual = min(_HELD_BACK * self.n_steps, _MOST_STEPS_OF_THE_SCORE)
         for_an_interval = min(1.2 * MIN_EPISODES * self.playable[0].cost, _MOST_HELD_BACK * self.n_steps)
         return self.n_steps - self.spent - max(usual, for_an_interval)

@@ -126,7 +126,7 @@ def _gap(ours: Contender, theirs: Contender, key: str, alpha: float) -> tuple[fl
 
 
 def _is_replayed(winner: Contender, evaluation: Result, key: str) -> bool:
-    """An environment that ignores its seed may give each new copy the same episodes."""
+    """Whether the winner's last episodes repeat earlier ones, as they may where an environment ignores its seed."""
     if key not in evaluation.samples.measures:
         return False
     fresh = evaluation.samples.measures[key].values

@@ -260,7 +260,7 @@ def _n_before_a_gap(result: Result) -> int:
 
 
 def _rests_on_few(row: dict[str, Any], result: Result, key: str) -> bool:
-    """The interval on a rate is exact, however few the episodes."""
+    """Whether an interval rests on too few episodes. That on a rate never does, since it is exact."""
     measure = result.samples.measures.get(key)
     if row["low"] is None or measure is None or (key not in ("mean_reward", "value") and are_flags(measure)):
         return False

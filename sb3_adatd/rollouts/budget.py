@@ -65,7 +65,7 @@ class Budget:
             # The most episodes k whose remaining steps, k + 3√k mean lengths at worst, fit in the slack.
             lengths = slack / (length * (1 + 1 / math.sqrt(self.n_finished)))
             safe = (math.sqrt(2.25 + lengths) - 1.5) ** 2
-            # The first episodes to finish are the short ones, so trust in their length must be earned.
+            # The first episodes to finish are the short ones, so their mean length is trusted only as more finish.
             safe = min(safe, _FIRST_WAVE + self.n_finished) - self.n_running
         if self.time_limit:
             safe = max(safe, (slack + steps_under_way) / self.time_limit - self.n_running)

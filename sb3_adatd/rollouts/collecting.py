@@ -74,7 +74,7 @@ def _run(work: _Work[_Answer], agent: Agent, env: Any, settings: Settings, on_pr
                 break
             except NoSecondError as error:
                 obstacles = dataclasses.replace(obstacles, no_second=str(error))
-            except _PolicyStaysError as error:
+            except _AgentCopyError as error:
                 if obstacles.policy_stays:
                     raise CopyError(str(error)) from error
                 obstacles = dataclasses.replace(obstacles, policy_stays=True)
@@ -86,7 +86,7 @@ def _run(work: _Work[_Answer], agent: Agent, env: Any, settings: Settings, on_pr
         return work(agent, opened, settings, on_progress)
 
 
-class _PolicyStaysError(CopyError):
+class _AgentCopyError(CopyError):
     """The agent cannot go to another process, though its environment may."""
 
 
@@ -113,14 +113,14 @@ def _in_another_process(
             call = packed_call(_run, arguments, reductions, settings.imports_code)
         except CopyError as error:
             packed_call(id, (copy,), reductions, settings.imports_code)  # which raises if the environment is at fault
-            raise _PolicyStaysError(str(error)) from error
+            raise _AgentCopyError(str(error)) from error
         call.send(process)
         try:
             answer = call.receive(process, settings.timeout, on_progress)
         except (InputError, CopyError, ProcessError):
             raise
         except Exception as error:
-            if agent.is_learning:  # one such error costs one evaluation
+            if agent.is_learning:  # during training only this evaluation fails, and the copy is not given up
                 raise
             raise CopyError(f"its copy failed with {type(error).__name__}: {error}") from error
     if isinstance(answer, Collected):

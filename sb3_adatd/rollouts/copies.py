@@ -10,8 +10,8 @@ import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_adatd.agents.view import peel
-from sb3_adatd.envs.generators import reseed_copies, scatter
+from sb3_adatd.agents.view import split_view
+from sb3_adatd.envs.generators import reseed_copies, reseed_generators
 from sb3_adatd.envs.layers import CHECKS, layers_of, local_members, restart
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.errors import CopyError
@@ -27,14 +27,14 @@ from sb3_adatd.settings import Settings
 
 
 def for_another_process(source: EnvSource, settings: Settings) -> tuple[EnvSource, Reductions]:
-    """The source as it is to arrive there, and how to pickle it. The view stands for SB3's own wrappers."""
+    """The source to send to another process, and how to pickle it. SB3's own wrappers go as a ``View``."""
     if source.traits.has_workers:
         if not source.traits.is_just_members:
             raise CopyError("its workers cannot be copied together with what lies on them")
         serialized, assumed = serialized_members(source, settings)
         packed = dataclasses.replace(source, origin=Origin.TRAINING, env=None, make=None, serialized=serialized)
         return dataclasses.replace(packed, findings=[*source.findings, *assumed]), {}
-    env = peel(source.env)[0] if isinstance(source.env, VecEnv) else source.env
+    env = split_view(source.env)[0] if isinstance(source.env, VecEnv) else source.env
     plan = plan_copies([member.unwrapped for member in local_members(env)], may_construct=True)
     findings = [*source.findings, *assumptions(source, plan.assumed, settings)]
     return dataclasses.replace(source, origin=Origin.COPIED, env=env, make=None, findings=findings), plan.reductions
@@ -68,22 +68,22 @@ def adopt_copies(
     env: gym.Env | VecEnv, seed: int, stack: contextlib.ExitStack, with_code: bool, is_stock: bool = False
 ) -> None:
     """
-    Make a copy ready to play, with luck of its own and no window, and have ``stack`` close it.
+    Make a copy ready to play, with reseeded generators and no window, and have ``stack`` close it.
 
     :param with_code: whether its classes and modules are copies too
     :param is_stock: all its chance comes from ``np_random``, so no other generator need be sought
     """
-    take_charge(env, stack)
+    hide_window_and_close_later(env, stack)
     members = local_members(env)
     if is_stock:
-        scatter([member.unwrapped.np_random for member in members], [seed, 0])
+        reseed_generators([member.unwrapped.np_random for member in members], [seed, 0])
         return
     # A simulator's own VecEnv may hold environments that no list of members shows.
     hidden = [] if members else [part for part in held_by(env) if isinstance(part, gym.Env) and part.unwrapped is part]
     reseed_copies([*members, *hidden, *([env] if isinstance(env, VecEnv) else [])], seed, with_code)
 
 
-def take_charge(env: gym.Env | VecEnv, stack: contextlib.ExitStack) -> None:
+def hide_window_and_close_later(env: gym.Env | VecEnv, stack: contextlib.ExitStack) -> None:
     """See to it that a copy opens no window, and that ``stack`` closes it."""
     stack.callback(_close, env)
     for member in local_members(env):

@@ -12,7 +12,7 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.agent import Agent
-from sb3_adatd.agents.view import View, peel
+from sb3_adatd.agents.view import View, split_view
 from sb3_adatd.envs.functions import FunctionRecipe, names_function
 from sb3_adatd.envs.layers import layers_of, local_members, vec_layers_of
 from sb3_adatd.envs.registry import Recipe
@@ -80,7 +80,7 @@ def find_source(agent: Agent, env: Any, stack: contextlib.ExitStack) -> EnvSourc
         env=env,
         traits=traits_of(env),
         make=make if origin is Origin.MADE and not isinstance(env, VecEnv) else None,
-        view=peel(env)[1] if isinstance(env, VecEnv) else View(),
+        view=split_view(env)[1] if isinstance(env, VecEnv) else View(),
         findings=findings_of(make),
     )
 

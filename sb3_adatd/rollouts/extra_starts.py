@@ -18,7 +18,7 @@ def extra_starts(
     pool: Pool, encoder: Encoder, slots: Sequence[int], n_episodes: int, seed: int, on_reset: Callable[[], None]
 ) -> np.ndarray | None:
     """
-    Their number hangs on no clock, so that a seed gives one value on any machine.
+    Reset the environments for more start states. Their number does not depend on time, so a seed gives one value.
 
     :param slots: those that have an environment already
     """

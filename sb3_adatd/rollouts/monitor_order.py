@@ -33,7 +33,7 @@ _CURE = (
 @dataclass(frozen=True)
 class _Fit:
     """
-    How a mean stands to what the record leads one to expect.
+    A mean of the evaluation, beside the one that training's recorded episodes predict.
 
     :param noise: the standard error of their difference
     """
@@ -44,7 +44,9 @@ class _Fit:
 
     @property
     def miss(self) -> float:
-        """Between 0 and 1, and the same for a tenth as for ten times."""
+        """
+        The relative difference, between 0 and 1. It is the same for a tenth of the expected mean as for ten times it.
+        """
         return abs(self.mean - self.expected) / ((abs(self.mean) + abs(self.expected)) or 1.0)
 
     @property
@@ -85,7 +87,7 @@ def choose_totals(agent: Agent, traits: Traits, endings: list[Ending]) -> tuple[
 
 
 def _order_by_record(agent: Agent, totals: dict[str, list[Totals]]) -> tuple[str, bool]:
-    """The likelier order, and whether the record shows it. Beneath is the commoner, and stands if nothing tells."""
+    """The likelier order, and whether training's episodes show it. Without evidence it is beneath, the commoner."""
     if agent.training_rewards is None or agent.training_lengths is None:
         return "beneath", False
     recorded = zip(agent.training_rewards[-_N_RECENT:], agent.training_lengths[-_N_RECENT:], strict=True)

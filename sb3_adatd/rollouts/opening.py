@@ -15,7 +15,7 @@ from sb3_adatd.agents.frozen import frozen_copy
 from sb3_adatd.agents.view import View, parts_of
 from sb3_adatd.envs import normalisers
 from sb3_adatd.envs.generators import shared_generators_kept
-from sb3_adatd.envs.layers import leaner, local_members, restart
+from sb3_adatd.envs.layers import local_members, restart, without_redundant_wrappers
 from sb3_adatd.envs.normalisers import Statistics
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.errors import CopyError, InputError
@@ -64,7 +64,7 @@ class Opener:
         if strategy.place is Place.A_PROCESS_EACH:
             serialized, assumed = copies.serialized_members(source, self._settings)
             findings += assumed
-            pool: Pool = self._grown(self._process_pool(serialized), strategy)
+            pool: Pool = self._filled_process_pool(self._process_pool(serialized), strategy)
             pool.traits = source.traits
         else:
             pool = self._in_this_process(source, strategy)
@@ -73,22 +73,24 @@ class Opener:
         return self._with_view(pool, strategy, source.view, findings, may_seed)
 
     def open_in_processes(self, make: Callable[[], Any]) -> Opened:
-        """The function is never called in this process, where a simulator that is one to a process may be running."""
+        """Call the function only in other processes, since a simulator may allow only one instance in a process."""
         pool = self._process_pool([serialized_maker(make)])
         pool.grow(1)
         strategy = choose_strategy(Origin.MADE, pool.traits, self._agent, self._settings, Obstacles())
-        return self._with_view(self._grown(pool, strategy), strategy, View(), findings_of(make), may_seed=True)
+        return self._with_view(
+            self._filled_process_pool(pool, strategy), strategy, View(), findings_of(make), may_seed=True
+        )
 
     def _process_pool(self, serialized: list[Any]) -> ProcessPool:
         return self._stack.enter_context(
             contextlib.closing(ProcessPool(serialized, self._seed, self._settings.timeout))
         )
 
-    def _grown(self, pool: ProcessPool, strategy: Strategy) -> ProcessPool:
+    def _filled_process_pool(self, pool: ProcessPool, strategy: Strategy) -> ProcessPool:
         most = self._settings.n_envs or _N_HEAVY_ENVS
-        pool.grow(_whole_rounds(most, pool.n_members) if strategy.name == MANY_COPIES else pool.n_members)
+        pool.grow(_multiple_of_members(most, pool.n_members) if strategy.name == MANY_COPIES else pool.n_members)
         slots = range(pool.size)
-        pool.run(normalisers.freeze, slots, [self._trained_for(slot % pool.n_members) for slot in slots])
+        pool.run(normalisers.freeze, slots, [self._training_statistics(slot % pool.n_members) for slot in slots])
         return pool
 
     def _in_this_process(self, source: EnvSource, strategy: Strategy) -> Pool:
@@ -104,26 +106,26 @@ class Opener:
         if source.origin is Origin.TRAINING:
             return self._copies(source, strategy)
         if strategy.name != MANY_COPIES:
-            return self._itself(source)
+            return self._pool_of_the_source(source)
         try:
             return self._copies(source, strategy)
         except CopyError as error:
             raise NoSecondError(str(error)) from error
 
-    def _itself(self, source: EnvSource) -> Pool:
+    def _pool_of_the_source(self, source: EnvSource) -> Pool:
         env, traits = source.env, source.traits
         n = env.num_envs if isinstance(env, VecEnv) else 1
-        self._stack.callback(_thaw, env)
-        on_members(env, normalisers.freeze, [self._trained_for(member) for member in range(n)])
+        self._stack.callback(_unfreeze, env)
+        on_members(env, normalisers.freeze, [self._training_statistics(member) for member in range(n)])
         if not isinstance(env, VecEnv):
             return LocalPool(traits, [env])
         if source.origin is Origin.COPIED and traits.is_just_members:
-            return LocalPool(traits, [leaner(member) for member in local_members(env)])
+            return LocalPool(traits, [without_redundant_wrappers(member) for member in local_members(env)])
         self._stack.enter_context(unnormalised(env))
         return (FirstSlotPool if self._settings.resets is not None else LockstepPool)(traits, env)
 
     def _copies(self, source: EnvSource, strategy: Strategy) -> Pool:
-        """Raise a ``CopyError`` if there can be only the one."""
+        """A pool of copies of the environment. Raise a ``CopyError`` if it cannot be copied."""
         if source.make is not None:
             return self._made(source, source.make)
         templates = [copies.template_of(member) for member in self._members(source)]
@@ -132,7 +134,7 @@ class Opener:
         def copy(slot: int) -> gym.Env:
             env = templates[slot % len(templates)].copy()
             copies.adopt_copies(env, self._seed + slot, self._stack, with_code=False, is_stock=source.traits.is_stock)
-            return self._ready(env, slot % len(templates))
+            return self._prepared_copy(env, slot % len(templates))
 
         envs = [copy(member) for member in range(len(templates))]
         traits = source.traits
@@ -167,29 +169,29 @@ class Opener:
 
         def another(slot: int) -> gym.Env:
             if waiting:
-                return self._ready(waiting.pop(), 0)
+                return self._prepared_copy(waiting.pop(), 0)
             env = make()
             self._stack.callback(env.close)
-            return self._ready(env, 0)
+            return self._prepared_copy(env, 0)
 
-        return LocalPool(source.traits, [self._ready(first, 0)], self._size(1, bytes_each), another)
+        return LocalPool(source.traits, [self._prepared_copy(first, 0)], self._size(1, bytes_each), another)
 
-    def _ready(self, env: gym.Env, member: int) -> gym.Env:
-        normalisers.freeze(env, self._trained_for(member))
-        return leaner(env)
+    def _prepared_copy(self, env: gym.Env, member: int) -> gym.Env:
+        normalisers.freeze(env, self._training_statistics(member))
+        return without_redundant_wrappers(env)
 
     def _size(self, n_members: int, bytes_each: float) -> int:
         most = self._settings.n_envs
         if most is None:
             most = min(_N_HEAVY_ENVS if self._has_images else _N_ENVS, int(_MOST_BYTES / max(bytes_each, 1)))
-        return _whole_rounds(most, n_members)
+        return _multiple_of_members(most, n_members)
 
     @property
     def _has_images(self) -> bool:
         parts = parts_of(self._agent.policy.observation_space).values()
         return any(len(getattr(part, "shape", None) or ()) == 3 for part in parts)
 
-    def _trained_for(self, member: int) -> list[Statistics]:
+    def _training_statistics(self, member: int) -> list[Statistics]:
         return self._trained[member % len(self._trained)] if self._trained else []
 
     def _with_view(
@@ -220,8 +222,8 @@ def portable_agent(agent: Agent) -> Agent:
     return dataclasses.replace(agent, policy=policy, env=env, is_live=False, normalisers=normalisers_of(agent))
 
 
-def _whole_rounds(most: int, n_members: int) -> int:
-    """As many of each member, and one at least."""
+def _multiple_of_members(most: int, n_members: int) -> int:
+    """The largest multiple of ``n_members`` up to ``most``, and at least ``n_members``."""
     return max(most // n_members, 1) * n_members
 
 
@@ -229,6 +231,6 @@ def _memory_in_use() -> int:
     return psutil.Process().memory_info().rss
 
 
-def _thaw(env: gym.Env | VecEnv) -> None:
+def _unfreeze(env: gym.Env | VecEnv) -> None:
     with contextlib.suppress(RuntimeError):  # a dead worker has been reported already
-        on_members(env, normalisers.thaw)
+        on_members(env, normalisers.unfreeze)

@@ -1,4 +1,4 @@
-"""What is played once the environments are open: the episodes that count, and then what must not change them."""
+"""Play the open environments: first the scored episodes, and then the extras, which so cannot change them."""
 
 import dataclasses
 import functools
@@ -243,7 +243,9 @@ def _other_mode(rollouts: Rollouts, experience: Experience, traits: Traits, take
 def _fresh_episodes(
     agent: Agent, pool: Pool, encoder: Encoder, starts: Starts, settings: Settings, deterministic: bool, sums: bool
 ) -> Experience:
-    """Every evaluation of a run has the same seed, so the timestep gives these another."""
+    """
+    More episodes from another seed. It is derived from the timestep, since all evaluations of a run share one seed.
+    """
     seed = other_seed(settings.seed, 0, agent.num_timesteps)
     starts = SeedEach(seed) if isinstance(starts, SeedEach) else starts
     rollouts = Rollouts(agent, pool, encoder, starts, deterministic=deterministic, seed=seed)
@@ -271,7 +273,9 @@ def _why_no_baselines(agent: Agent, opened: Opened, settings: Settings) -> str |
 def _baselines(
     agent: Agent, opened: Opened, settings: Settings, starts: Starts, experience: Experience, takes_sums: bool
 ) -> Baselines:
-    """They are played last, so that they change no other number, and those of the run are kept while they hold."""
+    """
+    Play the baselines, or re-use the run's while they are valid. They come last, so that they change no other number.
+    """
     if reason := _why_no_baselines(agent, opened, settings):
         return Baselines(why_none=reason)
     pool = opened.pool

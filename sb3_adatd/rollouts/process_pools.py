@@ -72,7 +72,7 @@ class ProcessPool(Pool):
         self._processes = []
 
     def _receive(self, slots: Sequence[int], timeout: float | None) -> list[Any]:
-        """All are heard before an error is raised, so that the processes can be used again."""
+        """Wait for every process before an error is raised, so that all of them can be used again."""
         answers, first_error = [], None
         for slot in slots:
             try:

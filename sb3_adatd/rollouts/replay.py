@@ -16,7 +16,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from sb3_adatd.agents.agent import overrides
-from sb3_adatd.agents.view import PLAIN, as_batch, peel
+from sb3_adatd.agents.view import PLAIN, as_batch, split_view
 from sb3_adatd.envs.generators import reseed_copies
 from sb3_adatd.envs.layers import local_members
 from sb3_adatd.envs.workers import on_members
@@ -31,7 +31,7 @@ from sb3_adatd.isolation.preserve_state import (
 from sb3_adatd.isolation.rebuilding import plan_copies
 from sb3_adatd.isolation.serialization import Serialized, pack
 from sb3_adatd.isolation.server import heartbeat
-from sb3_adatd.rollouts.copies import take_charge
+from sb3_adatd.rollouts.copies import hide_window_and_close_later
 from sb3_adatd.rollouts.traits import Traits
 
 OBSERVATION = "observation"
@@ -79,7 +79,7 @@ def shows_its_steps(model: BaseAlgorithm) -> bool:
 
 class Recording:
     """
-    It reads what training's steps gave, and takes none itself.
+    Copies of the training environment, and the steps that training took after each. It takes no step itself.
 
     :ivar tracks: the segments of the whole ``VecEnv``, or of each of its members that lives in a worker
     :ivar first_end: the number of steps after which an episode first ended
@@ -94,20 +94,20 @@ class Recording:
         while self._normalizer and (inner := unwrap_vec_normalize(self._normalizer.venv)):
             self._normalizer = inner
         unnormalised: Any = self._normalizer.venv if self._normalizer else self._env
-        self._view = peel(unnormalised)[1]
+        self._view = split_view(unnormalised)[1]
         self.tracks: list[list[Segment]] = [[] for _ in range(model.n_envs if traits.has_workers else 1)]
         self.n_steps = 0
         self.first_end: int | None = None
 
     @property
     def n_bytes(self) -> int:
-        """Of all the copies."""
+        """The size of all the copies."""
         return sum(len(segment.serialized.content) for track in self.tracks for segment in track)
 
     def take_copy(self) -> None:
         """The steps that follow belong to this copy. Raise a ``CopyError`` if there can be none."""
         if not self._traits.has_workers:
-            segments = [_new_segment(peel(self._env)[0], self._imports_code)]
+            segments = [_new_segment(split_view(self._env)[0], self._imports_code)]
         elif self._traits.is_just_members:
             segments = on_members(self._env, _new_segment, [self._imports_code] * self._env.num_envs)
         else:
@@ -132,7 +132,9 @@ class Recording:
             self.first_end = self.n_steps
 
     def _actions(self, variables: dict[str, Any]) -> np.ndarray:
-        """They are computed again as SB3 does, since an environment may have changed in place those that it got."""
+        """
+        The actions that the environment got. They are recomputed as SB3 does, since it may have changed them in place.
+        """
         space, policy = self._model.action_space, self._model.policy
         if not isinstance(space, spaces.Box) or "action_masks" in variables:
             return np.array(variables["actions"])
@@ -159,7 +161,7 @@ def replay(segment: Segment, seed: int | None) -> list[Outcome]:
     """
     What a new copy gives for the segment's steps.
 
-    :param seed: ``None`` takes all generators as they stood. A number stands for other luck in what is not held: the
+    :param seed: ``None`` restores all generators. A number reseeds those whose state a replay cannot match: the
         global generators, which training draws from too, and the copy's own if the steps before a reset are skipped
     """
     with _opened(segment, seed) as env:
@@ -170,7 +172,7 @@ def replay(segment: Segment, seed: int | None) -> list[Outcome]:
 def _opened(segment: Segment, seed: int | None) -> Iterator[VecEnv]:
     heartbeat(quiet_for=SECONDS_TO_OPEN)
     with watching(), segment.serialized.opened() as ((env, generators), _), contextlib.ExitStack() as stack:
-        take_charge(env, stack)
+        hide_window_and_close_later(env, stack)
         if segment.member is not None and (members := local_members(env)):
             env = members[segment.member]
         if seed is None:

@@ -63,7 +63,7 @@ class GivenResets(Starts):
 
 
 def unshared(value: Reset) -> Reset:
-    """An environment may pop from its options, or take one of their arrays as its state."""
+    """A copy of ``reset``'s arguments, since an environment may pop from its options or keep one of their arrays."""
     if type(value) is dict:
         return {key: unshared(item) for key, item in value.items()}
     return copy.deepcopy(value) if isinstance(value, list | np.ndarray) else value

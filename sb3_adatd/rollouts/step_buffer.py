@@ -41,7 +41,7 @@ class Sorted(NamedTuple):
 
 
 def sorted_rows(log: list[Rows], n_wanted: int, reward_scale: float) -> Sorted:
-    """It empties the log as it goes, so that the states are not held three times."""
+    """Sort the steps by episode. It empties the buffer as it goes, so that the states are not held three times."""
     columns = [list(column) for column in zip(*log, strict=True)]
     log.clear()
     numbers = np.concatenate(columns[0])

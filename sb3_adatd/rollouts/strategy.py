@@ -47,7 +47,7 @@ class Obstacles:
 class Strategy:
     """
     :param seeds_each_episode: an episode depends on its seed alone, so it can be paired and played again
-    :param needs_proof: it plays a copy of the user's own code, which can hold what no copy carries
+    :param needs_proof: it plays a copy of the user's own environment, which may have state that the copy lacks
     """
 
     name: str
@@ -58,7 +58,9 @@ class Strategy:
 
 
 def choose_strategy(origin: Origin, traits: Traits, agent: Agent, settings: Settings, obstacles: Obstacles) -> Strategy:
-    """The whole decision. Where its strategy proves impossible, it is asked again with the obstacle."""
+    """
+    Decide how and where to play. If that proves impossible, the caller asks again with the ``obstacles`` that it met.
+    """
     place = _choose_place(origin, traits, agent, settings, obstacles)
     is_doubtful = needs_proof(origin, traits)
     why_one = _why_not_many(origin, traits, agent, settings) or obstacles.no_second

@@ -13,7 +13,7 @@ from gymnasium import spaces
 from sb3_adatd.agents.simple_policies import constant_actions
 from sb3_adatd.rollouts.baselines import other_seed
 from sb3_adatd.rollouts.task_traces import Trace, play_trace, random_actions
-from sb3_adatd.rollouts.task_watch import Failure, FailureKind, Place, WatchedTask, own_place
+from sb3_adatd.rollouts.task_watch import Failure, FailureKind, SourceLine, WatchedTask, own_place
 
 #: Most tasks answer to an action at once, so the first comparison is kept short.
 _STEPS_OF_A_FIRST_LOOK = 8
@@ -129,7 +129,7 @@ def wait_for_an_end(task: WatchedTask, seed: int, deadline: float) -> int | None
 
 def repeat_failure(task: WatchedTask, failure: Failure, deadline: float) -> None:
     """Fill in whether its seed and actions repeat it, and the line at which NumPy made a NaN or an infinity."""
-    places: list[Place | None] = []
+    places: list[SourceLine | None] = []
 
     def remember_place(kind: str, flag: int) -> None:
         frames = list(traceback.walk_stack(sys._getframe(1)))

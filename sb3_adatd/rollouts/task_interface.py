@@ -18,7 +18,7 @@ from stable_baselines3.common import env_checker
 
 from sb3_adatd.rollouts.task_traces import OutOfTimeError
 from sb3_adatd.rollouts.task_vec_env import allow_early_reset, nearest_legal
-from sb3_adatd.rollouts.task_watch import Place, own_place
+from sb3_adatd.rollouts.task_watch import SourceLine, own_place
 
 GOAL_KEYS = {"achieved_goal", "desired_goal"}
 _ROUNDING = 1e-5
@@ -43,7 +43,7 @@ class InterfaceVerdict:
     """
 
     error: str | None = None
-    place: Place | None = None
+    place: SourceLine | None = None
     warnings: list[str] = field(default_factory=list)
     harmless_faults: set[HarmlessFault] = field(default_factory=set)
     is_finished: bool = True

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
-from sb3_adatd.agents.view import Normalize, Stack, View, peel
+from sb3_adatd.agents.view import Normalize, Stack, View, split_view
 from sb3_adatd.envs import normalisers
 from sb3_adatd.envs.layers import layers_of, local_members, vec_layers_of
 from sb3_adatd.envs.workers import on_members
@@ -124,7 +124,7 @@ def play_task(
         on_step(max(task.n_steps / planned, clock.share_spent), task.seconds / max(task.n_steps, 1) * planned)
 
     with contextlib.ExitStack() as stack:
-        stack.callback(_thaw, env, played)
+        stack.callback(_unfreeze, env, played)
         on_members(env, normalisers.freeze, [[]] * played.n_envs)
         if played.why_unplayable:
             ask_sb3(clock.deadline(1))
@@ -167,7 +167,7 @@ def _described(env: gym.Env | VecEnv) -> PlayedTask:
     traits = traits_of(env)
     has_masks = traits.has_masks and not isinstance(actions, gym.spaces.Box)
     has_masks &= all(callable(member.get_wrapper_attr("action_masks")) for member in local_members(env) if has_masks)
-    view = peel(env)[1] if isinstance(env, VecEnv) else View()
+    view = split_view(env)[1] if isinstance(env, VecEnv) else View()
     statistics = {one.name for member in on_members(env, normalisers.statistics_of) for one in member}
     return PlayedTask(
         # An episode and its reward are taken as the learner gets them, whatever a Monitor further in has seen.
@@ -229,6 +229,6 @@ def _play_baselines(played: PlayedTask, task: WatchedTask, seed: int, planned: i
     note_if_late("constant", clock.deadline(0.92))
 
 
-def _thaw(env: gym.Env | VecEnv, played: PlayedTask) -> None:
+def _unfreeze(env: gym.Env | VecEnv, played: PlayedTask) -> None:
     if not played.is_lost:
-        on_members(env, normalisers.thaw)
+        on_members(env, normalisers.unfreeze)

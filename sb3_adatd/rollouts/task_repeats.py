@@ -111,7 +111,8 @@ class Repeater:
             left -= len(trace.actions)
             seedings += [_seeding_of(member) for member in self._members[:1]]
 
-        # An environment that never seeds it also keeps one number, but then it keeps one generator too.
+        # A constant seed shows as a new generator with the same seed at each reset.
+        # An environment that never seeds ``np_random`` also shows one seed, but keeps the same generator.
         numbers = {seeding.number for seeding in seedings}
         if len(numbers) == 1 and len({id(seeding.generator) for seeding in seedings}) == len(seedings) > 1:
             self.repeats.constant_seed = next(

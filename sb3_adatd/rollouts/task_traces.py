@@ -1,4 +1,4 @@
-"""Play one seeded episode with given actions, and find where two such plays part."""
+"""Play one seeded episode with given actions, and find where two such plays first differ."""
 
 import itertools
 import time

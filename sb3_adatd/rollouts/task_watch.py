@@ -32,7 +32,7 @@ class FailureKind(Enum):
 
 
 @dataclass(frozen=True)
-class Place:
+class SourceLine:
     """A line of source code."""
 
     file: str
@@ -63,12 +63,12 @@ class Failure:
     seed: int
     global_seed: int
     actions: list[np.ndarray]
-    place: Place | None = None
+    place: SourceLine | None = None
     n_episodes: int = 1
     repeats: bool | None = None
 
 
-def own_place(frames: Iterable[tuple[FrameType, int]], packages: Collection[str]) -> Place | None:
+def own_place(frames: Iterable[tuple[FrameType, int]], packages: Collection[str]) -> SourceLine | None:
     """
     The last line in the user's own code, or in the installed package that the environment comes from.
 
@@ -81,7 +81,7 @@ def own_place(frames: Iterable[tuple[FrameType, int]], packages: Collection[str]
         if is_users_module(module) or module.partition(".")[0] in packages or module.startswith("gymnasium.envs."):
             code = frame.f_code
             text = traceback.FrameSummary(code.co_filename, line, code.co_name).line
-            return Place(code.co_filename, line, code.co_name, text or "")
+            return SourceLine(code.co_filename, line, code.co_name, text or "")
     return None
 
 

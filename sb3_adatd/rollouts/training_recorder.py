@@ -8,7 +8,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_adatd.agents.encoding import Encoder, as_numpy, flat_memory
-from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of, peel
+from sb3_adatd.agents.view import PLAIN, Batch, View, ages_of, as_batch, parts_of, split_view
 from sb3_adatd.envs.normalisers import reward_scale_of
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.episodes import as_plain
@@ -19,7 +19,7 @@ _BLOCK_BYTES = 2**24
 _SAMPLE_BYTES = 2**21
 
 
-class Block(NamedTuple):
+class StepBlock(NamedTuple):
     """
     Consecutive steps, as arrays of the shape (steps, environments, ...).
 
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     values: np.ndarray | None
 
 
-class _Seen(NamedTuple):
+class _PolicyInput(NamedTuple):
     """A batch that the policy was shown, the view that it came through, and the LSTM state that goes with it."""
 
     shown: Batch
@@ -74,13 +74,13 @@ class Recorder:
         self._env, self._normalizer = cast(VecEnv, model.get_env()), model.get_vec_normalize_env()
         while self._normalizer and (inner := unwrap_vec_normalize(self._normalizer.venv)):
             self._normalizer = inner
-        self.view = peel(self._env)[1]
+        self.view = split_view(self._env)[1]
         self.shown: Any = model._last_obs
         self._lstm = getattr(model, "_last_lstm_states", None)
         self._began = np.full(model.n_envs, model.num_timesteps == 0)
         if after is not None:  # the model has yet to note that step
             self.shown, self._lstm, self._began = after["new_obs"], after.get("lstm_states"), np.array(after["dones"])
-        self._start = self._seen_now()
+        self._start = self._current_policy_input()
 
         first, parts = self._start.shown, parts_of(model.policy.observation_space)
         step_bytes = sum(x.nbytes for x in first.values())
@@ -97,14 +97,14 @@ class Recorder:
         self.n_steps = 0
         self._views: list[View] = []
         self._memories: list[np.ndarray] = []
-        self._last_seen: dict[tuple[int, int], _Seen] = {}  # by step and environment
+        self._last_seen: dict[tuple[int, int], _PolicyInput] = {}  # by step and environment
         self._dones = np.zeros(self._rewards.shape, dtype=bool)
         self._scores = np.full((*self._dones.shape, 2), np.nan)
         self._endings = np.full(self._dones.shape, None)
 
-    def _seen_now(self) -> _Seen:
+    def _current_policy_input(self) -> _PolicyInput:
         memory = None if self._lstm is None else flat_memory(self._lstm.pi) * ~self._began[:, None]
-        return _Seen({key: x.copy() for key, x in as_batch(self.shown).items()}, self.view, memory)
+        return _PolicyInput({key: x.copy() for key, x in as_batch(self.shown).items()}, self.view, memory)
 
     def record(self, variables: dict[str, Any]) -> None:
         """:param variables: the local variables of ``collect_rollouts``"""
@@ -116,7 +116,7 @@ class Recorder:
             self._rewards[t] = variables["rewards"]  # now, since on-policy algorithms go on to add a bootstrap term
         else:
             self._rewards[t] = self._normalizer.get_original_reward()
-            self.view = peel(self._env)[1]  # its statistics move with every step
+            self.view = split_view(self._env)[1]  # its statistics move with every step
             self._views.append(self.view)
         if "values" in variables:
             self._values[t], self._has_values = as_numpy(variables["values"]).ravel(), True
@@ -139,7 +139,7 @@ class Recorder:
         if was_cut(info):
             shown = {key: x[None].copy() for key, x in as_batch(info["terminal_observation"]).items()}
             memory = self._memories[t][slot : slot + 1] if self._memories else None
-            self._last_seen[t, slot] = _Seen(shown, self.view, memory)
+            self._last_seen[t, slot] = _PolicyInput(shown, self.view, memory)
         self._endings[t, slot] = {key: as_plain(info[key]) for key in self._info_keys if key in info}
         if "episode" in info:
             self._scores[t, slot] = info["episode"]["r"], info["episode"]["l"]
@@ -152,14 +152,14 @@ class Recorder:
         n_bytes = sum(x.nbytes for x in shown.values())
         return self.view.from_policy({key: x[:: n_bytes // _SAMPLE_BYTES + 1].copy() for key, x in shown.items()})
 
-    def take_block(self, encoder: Encoder) -> Block:
+    def take_block(self, encoder: Encoder) -> StepBlock:
         """The steps since the last block, of which there must be some."""
         n = self.n_steps
         dones = self._dones[:n]
         memories = np.array(self._memories) * ~dones[..., None] if self._memories else None
         spans = [(slice(t, t + 1), view) for t, view in enumerate(self._views)] or [(slice(n), self.view)]
         seen = [
-            _Seen(
+            _PolicyInput(
                 {key: _flat(rows[span]) for key, rows in self._observations.items()},
                 view,
                 None if memories is None else _flat(memories[span]),
@@ -174,7 +174,7 @@ class Recorder:
         scales = np.array([view.reward_scale for view in self._views] or [1.0])[:, None]
         values = self._values[:n] * scales if self._has_values else None
         began = np.concatenate([[self._began], dones[:-1]])
-        block = Block(
+        block = StepBlock(
             began,
             states[:-1],
             self._rewards[:n].copy(),
@@ -186,7 +186,7 @@ class Recorder:
             values,
         )
         self._began = dones[-1]
-        self._start = self._seen_now()
+        self._start = self._current_policy_input()
         self._clear()
         return block
 
@@ -195,7 +195,7 @@ def _flat(steps: np.ndarray) -> np.ndarray:
     return steps.reshape(-1, *steps.shape[2:])
 
 
-def _encode(encoder: Encoder, seen: list[_Seen]) -> np.ndarray:
+def _encode(encoder: Encoder, seen: list[_PolicyInput]) -> np.ndarray:
     pieces = [one.view.from_policy(one.shown) for one in seen]
     frames = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
     memories = [one.memory for one in seen if one.memory is not None]

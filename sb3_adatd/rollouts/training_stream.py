@@ -11,14 +11,14 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_adatd.agents.agent import as_agent, uncompiled
 from sb3_adatd.agents.encoding import Encoder
-from sb3_adatd.agents.view import peel
+from sb3_adatd.agents.view import split_view
 from sb3_adatd.envs.normalisers import statistics_of
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.episodes import Episode
 from sb3_adatd.errors import InputError
 from sb3_adatd.experience import AgentValues, EpisodeSlots, Experience, following_values
 from sb3_adatd.rollouts.matching import with_normalisers
-from sb3_adatd.rollouts.training_recorder import Block, Recorder
+from sb3_adatd.rollouts.training_recorder import Recorder, StepBlock
 from sb3_adatd.rollouts.traits import traits_of
 from sb3_adatd.transitions import Transitions, cut_at, episode_bounds, rows_between
 
@@ -40,12 +40,12 @@ class TrainingStream:
         self._model = model
         self._has_critic = has_critic
         self._env = cast(VecEnv, model.get_env())
-        self._raw_space = peel(self._env)[0].observation_space
+        self._raw_space = split_view(self._env)[0].observation_space
         self.traits = traits_of(self._env)
         self._length = max(n_steps // model.n_envs, 2)
         is_scaled = any(one.name == "return_rms" for member in on_members(self._env, statistics_of) for one in member)
         self._recorder = Recorder(model, self._add_block, info_keys, is_scaled, after)
-        # The return and the length so far of each episode under way, which are unknown if it began unheard.
+        # The return and the length so far of each episode under way, which are unknown if its start was missed.
         self._so_far = np.full((model.n_envs, 2), 0.0 if model.num_timesteps == 0 else np.nan)
         if after is not None:
             self._so_far[np.array(after["dones"], dtype=bool)] = 0.0
@@ -53,7 +53,7 @@ class TrainingStream:
         self._open_window()
 
     def follows(self, model: BaseAlgorithm) -> bool:
-        """Whether a new call of ``learn`` goes on from the last step that was heard."""
+        """Whether a new call of ``learn`` goes on from the last step that was recorded."""
         return model is self._model and model._last_obs is self._recorder.shown
 
     @property
@@ -64,7 +64,7 @@ class TrainingStream:
         self.encoder = Encoder.of(uncompiled(self._model.policy), self._raw_space, self._recorder.view)
         if not self._has_critic:
             self.encoder = self.encoder.without_critic()
-        self._blocks: collections.deque[Block] = collections.deque()
+        self._blocks: collections.deque[StepBlock] = collections.deque()
         self._n_in_blocks = 0
 
     def _add_block(self) -> None:
@@ -75,7 +75,7 @@ class TrainingStream:
         while self._n_in_blocks - len(self._blocks[0].dones) >= self._length:
             self._n_in_blocks -= len(self._blocks.popleft().dones)
 
-    def _add_up(self, block: Block) -> None:
+    def _add_up(self, block: StepBlock) -> None:
         steps = np.stack([block.rewards, np.ones_like(block.rewards)], axis=-1)
         totals = np.cumsum(steps, axis=0)
         before = -self._so_far
@@ -90,7 +90,7 @@ class TrainingStream:
             self._add_block()
         length = min(self._n_in_blocks, self._length)
         columns = zip(*self._blocks, strict=True)
-        window = Block._make(None if parts[0] is None else np.concatenate(parts)[-length:] for parts in columns)
+        window = StepBlock._make(None if parts[0] is None else np.concatenate(parts)[-length:] for parts in columns)
         trained = on_members(self._env, statistics_of) or [[]]
         agent = as_agent(self._model, is_learning=True)
         view, findings = with_normalisers(agent.view, agent, trained, trained[0])
@@ -103,7 +103,7 @@ class TrainingStream:
             self._open_window()
 
 
-def _as_experience(window: Block, sample_frames: dict[str, np.ndarray], is_opaque: bool) -> Experience:
+def _as_experience(window: StepBlock, sample_frames: dict[str, np.ndarray], is_opaque: bool) -> Experience:
     """Each segment has a number of its own, in the order in which they began."""
     length, n_envs = window.dones.shape
     fields = window.states, window.rewards, window.reached, window.dones & ~window.cut, window.cut

@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import (
     VecVideoRecorder,
 )
 
-from sb3_adatd.agents.view import known_wrappers, peel
+from sb3_adatd.agents.view import known_wrappers, split_view
 from sb3_adatd.envs.identity import task_of, wrapper_of
 from sb3_adatd.envs.layers import TIME_LIMIT, layers_of, vec_layers_of
 from sb3_adatd.envs.workers import on_members
@@ -97,7 +97,7 @@ def _monitor_decides(layers: list[Any]) -> bool:
     """
     The outermost ``Monitor`` decides, as in ``evaluate_policy``.
 
-    Not so one beneath a time limit, which does not hear of the episodes that the limit ends, nor one above
+    Not so one beneath a time limit, which never sees the end of an episode at the limit, nor one above
     ``NormalizeReward``, which adds up the wrong units. One with nothing above it only adds up what we do.
     """
     at = next((k for k, layer in enumerate(layers) if isinstance(layer, Monitor)), None)
@@ -110,7 +110,7 @@ def _monitor_decides(layers: list[Any]) -> bool:
 
 def _traits_of_vec_env(venv: VecEnv) -> Traits:
     """It asks a simulator's own ``VecEnv`` for no more than ``evaluate_policy`` does."""
-    inner = peel(venv)[0]
+    inner = split_view(venv)[0]
     *unknown, base = hidden = vec_layers_of(inner)
     if any(isinstance(layer, VecNormalize) for layer in hidden):
         raise InputError(

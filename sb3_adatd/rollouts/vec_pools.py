@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_adatd.agents.view import PLAIN, known_wrappers, peel
+from sb3_adatd.agents.view import PLAIN, known_wrappers, split_view
 from sb3_adatd.envs.workers import on_members
 from sb3_adatd.episodes import Reset
 from sb3_adatd.errors import InputError
@@ -24,7 +24,7 @@ class LockstepPool(Pool):
     resets_itself = True
 
     def __init__(self, traits: Traits, venv: VecEnv) -> None:
-        inner, self._view = peel(venv)
+        inner, self._view = split_view(venv)
         self._venv = venv
         self._observations: list[Any] = []
         self.traits = traits
@@ -88,7 +88,11 @@ class LockstepPool(Pool):
 
 
 class FirstSlotPool(LockstepPool):
-    """Only a reset of them all can give one of them a chosen start. So one counts, and the others go along."""
+    """
+    Plays only the first environment of a ``VecEnv``, since a chosen start needs a reset of them all.
+
+    The others are stepped too, and ignored.
+    """
 
     lockstep = False
 

@@ -35,8 +35,8 @@ class _CannotDrawError(Exception):
     pass
 
 
-class _Camera:
-    """It takes ever fewer pictures as an episode goes on, so that one of any length fits."""
+class _FrameSampler:
+    """Keeps ever fewer frames as an episode goes on, so that one of any length fits."""
 
     def __init__(self, pool: Pool, slot: int) -> None:
         self._pool = pool
@@ -98,7 +98,7 @@ def _replay_worst(
     if worst is None or worst.episode is None or (reset := experience.episodes[worst.episode].reset) is None:
         return None
     slot = pool.n_members - 1 - int(experience.numbers[worst.episode]) % pool.n_members
-    camera = _Camera(pool, slot)
+    camera = _FrameSampler(pool, slot)
     observation = pool.reset([slot], [unshared(reset)])[0]
     is_over = False
     for action in worst.actions:
@@ -118,7 +118,7 @@ def _replay_worst(
 
 
 def _film_another(pool: Pool, experience: Experience, rollouts: Rollouts, on_step: Callable[[], None]) -> bytes:
-    camera = _Camera(pool, pool.n_members - 1)
+    camera = _FrameSampler(pool, pool.n_members - 1)
 
     def before_step(share_done: float) -> None:
         camera.step()

@@ -1,4 +1,4 @@
-"""Find episodes that are not independent: those that shared their luck, and those that repeat a few starts."""
+"""Find episodes that are not independent: those of one multi-agent game, and those that repeat a few starts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,7 @@ def groups_sharing_luck(
     episode_slots: EpisodeSlots | None, numbers: np.ndarray, rewards: np.ndarray
 ) -> np.ndarray | None:
     """
-    By an episode's number, a label that it shares with its team-mates; ``None`` if episodes are independent.
+    By an episode's number, a label that all episodes of one game share; ``None`` if episodes are independent.
 
     The agents of one game sit in neighbouring slots of a ``VecEnv``, and begin together. Each size of game is tried,
     by how much more alike the rewards are within games than between them.

@@ -196,7 +196,7 @@ def _score_info(scores: Scores, key: str, episodes: list[Episode], groups: np.nd
 
 
 def _score_sum(scores: Scores, key: str, sums: Measure) -> None:
-    """Nobody asked for it, so one that cannot be measured gets no finding."""
+    """Score the sum of an ``info`` key. The user did not ask for it, so one that cannot be measured gets no finding."""
     if n_bad := int(np.sum(~(np.abs(sums.values) < _LARGEST_SUM))):
         scores.omit([f"sum/{key}"], f"it is no finite number at some step of {n_bad} of {len(sums.values)} episodes")
     else:

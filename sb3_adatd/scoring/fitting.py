@@ -1,4 +1,4 @@
-"""Fit a critic, and score it and the agent's own. If it fails, the rewards stand."""
+"""Fit a critic, and score it and the agent's own. If that fails, the reward metrics are still reported."""
 
 import dataclasses
 from dataclasses import dataclass

@@ -33,6 +33,6 @@ def episodes_wanted(rewards: np.ndarray, precision: float) -> int:
 
 
 def half_width(rewards: np.ndarray) -> float:
-    """To the further end of the interval, which a skew moves off its centre."""
+    """The distance from the mean to the further end of its interval, which skew makes asymmetric."""
     low, high = interval(rewards)
     return float(max(rewards.mean() - low, high - rewards.mean()))

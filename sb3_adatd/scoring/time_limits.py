@@ -16,8 +16,12 @@ _NOTICEABLE = 0.05
 _DECLARE = "If the time limit is the end of the task, pass finite_horizon=True."
 
 
-class Verdict(NamedTuple):
-    """:param why_no_value: why nothing that rests on the completed returns may be reported, if so"""
+class TailVerdict(NamedTuple):
+    """
+    Whether returns that were completed past a time limit can be used.
+
+    :param why_no_value: why nothing that rests on the completed returns may be reported, if so
+    """
 
     finding: Finding | None = None
     why_no_value: str | None = None
@@ -42,10 +46,10 @@ def scored_rows(data: Transitions, tail_weights: np.ndarray) -> np.ndarray:
     return tail_weights <= MOSTLY_GUESSED
 
 
-def judge_guesses(experience: Experience, returns: Returns, first_rows: np.ndarray, tail_weight: float) -> Verdict:
-    """A guess at what would follow the limit is as good as the assumption that the task goes on as it was."""
+def judge_guesses(experience: Experience, returns: Returns, first_rows: np.ndarray, tail_weight: float) -> TailVerdict:
+    """Judge the returns that were completed past a time limit. They hold only if the task would go on as it was."""
     if not len(first_rows) or not returns.tail_weights.any():
-        return Verdict()
+        return TailVerdict()
     seen = float(np.abs(returns.seen[first_rows]).mean())
     guessed = float(np.abs(returns.totals - returns.seen)[first_rows].mean())
     share = guessed / (seen + guessed) if guessed else 0.0
@@ -59,15 +63,17 @@ def judge_guesses(experience: Experience, returns: Returns, first_rows: np.ndarr
                 "predict rests on the same guess."
             )
             finding = caution("horizon-looks-finite", message, _DECLARE, limit=signs.limit, guessed_share=share)
-            return Verdict(finding, "it would be mostly a guess past a time limit that looks like the end of the task")
+            return TailVerdict(
+                finding, "it would be mostly a guess past a time limit that looks like the end of the task"
+            )
         message = (
             f"{share:.0%} of the value is a guess at what follows the time limit of {signs.limit:,} steps, and the "
             f"task does not look as if it goes on: {_sign(signs)}."
         )
-        return Verdict(caution("horizon-looks-finite", message, _DECLARE, limit=signs.limit, guessed_share=share))
+        return TailVerdict(caution("horizon-looks-finite", message, _DECLARE, limit=signs.limit, guessed_share=share))
     if tail_weight > _LARGE_TAIL:
-        return Verdict(_large_tail(experience, tail_weight))
-    return Verdict()
+        return TailVerdict(_large_tail(experience, tail_weight))
+    return TailVerdict()
 
 
 def _sign(signs: EndingSigns) -> str:
