@@ -16,7 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agents", nargs="?", type=Path, help="agents in RL Zoo's layout; else it trains small ones")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=3, help="timings to take the median of; training runs once")
+    parser.add_argument("--repeats", type=int, default=3, help="timings to take the median of")
     parser.add_argument("--runs", type=int, nargs="+", metavar="N", help="only these training runs, counted from 0")
     args = parser.parse_args()
     print("| What | Measured | Behind it |\n|---|---|---|")

@@ -36,7 +36,13 @@ class Bench:
     def medians(self, *runs: Callable[[], float]) -> list[float]:
         """The runs take turns, so that a slow spell of the machine falls on all of them."""
         rounds = [[run() for run in runs] for _ in range(self.repeats)]
+        self._rounds = rounds
         return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+    def ratio(self, over: int, under: int, digits: int = 1) -> str:
+        """Of two of the runs that ``medians`` was last given: the median over the rounds, and the range."""
+        ratios = [timings[over] / timings[under] for timings in self._rounds]
+        return f"{statistics.median(ratios):.{digits}f}× ({min(ratios):.{digits}f} to {max(ratios):.{digits}f})"
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -21,7 +21,7 @@ def start_up(bench: Bench) -> Iterator[Row]:
     )
     yield (
         "`sb3-adatd --help` against importing SB3",
-        f"{ours / theirs:.2f}×",
+        bench.ratio(0, 1, digits=2),
         f"{ours:.2f} and {theirs:.2f} s",
     )
     run = (
@@ -45,7 +45,7 @@ def _jobs_on(bench: Bench, env: str) -> Row:
         model.learn(512, reset_num_timesteps=False).save(folder / f"model_{model.num_timesteps}_steps")
     run = ("-m", "sb3_adatd", "evaluate", folder, "--env", env, "--jobs")
     one, two = bench.medians(lambda: command(*run, 1), lambda: command(*run, 2))
-    return f"8 checkpoints, `--jobs 2` against 1, {env}", f"{one / two:.2f}×", f"{two:.1f} and {one:.1f} s"
+    return f"8 checkpoints, `--jobs 2` against 1, {env}", bench.ratio(0, 1, digits=2), f"{two:.1f} and {one:.1f} s"
 
 
 def jobs(bench: Bench) -> Iterator[Row]:

@@ -59,12 +59,12 @@ def _rollouts_of(bench: Bench, env: str) -> Iterator[Row]:
         rate(lambda: bare_steps(env)),
     )
     what = f"`evaluate()` against `evaluate_policy` on 1 environment, {env}"
-    yield what, f"{whole / one:.1f}×", f"{whole:,.0f} and {one:,.0f} steps/s; `critic='fast'` {fast / one:.1f}×"
+    yield what, bench.ratio(0, 3), f"{whole:,.0f} and {one:,.0f} steps/s; `critic='fast'` {fast / one:.1f}×"
     yield f"What the diagnosis adds, {env}", f"{undiagnosed / whole - 1:+.0%}", f"{undiagnosed:,.0f} steps/s without"
     what = f"Rollouts against `evaluate_policy` on 64, {env}"
     yield (
         what,
-        f"{alone / many:.2f}×",
+        bench.ratio(4, 5),
         f"{alone:,.0f} and {many:,.0f} steps/s; bare `env.step` {bare:,.0f}",
     )
 
@@ -89,9 +89,10 @@ def homemade(bench: Bench) -> Iterator[Row]:
         steps(Rover(), independent=True),
         steps(Rover(), independent=True, diagnose=False),
     )
-    for what, ours in (("as given", given), ("a copy of training's", copied), ("`independent=True`", many)):
+    routes = ("as given", given), ("a copy of training's", copied), ("`independent=True`", many)
+    for number, (what, ours) in enumerate(routes, 1):
         detail = f"{ours:,.0f} and {theirs:,.0f} steps/s"
-        yield f"`evaluate()` against `evaluate_policy`, home-made, {what}", f"{ours / theirs:.1f}×", detail
+        yield f"`evaluate()` against `evaluate_policy`, home-made, {what}", bench.ratio(number, 0), detail
     yield "What the diagnosis adds to the last", f"{undiagnosed / many - 1:+.0%}", f"{undiagnosed:,.0f} steps/s without"
 
 
@@ -112,7 +113,7 @@ def scaling(bench: Bench) -> Iterator[Row]:
     )
     yield (
         "Time for 500,000 steps against 50,000",
-        f"{long / short:.1f}×",
+        bench.ratio(1, 0),
         f"{long:.1f} and {short:.1f} s",
     )
     detail = f"peaks of {high / 1e6:.0f} and {low / 1e6:.0f} MB"

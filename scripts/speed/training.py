@@ -1,6 +1,5 @@
 """What the callback adds to real training runs: the time inside it, over the rest of the same run."""
 
-import functools
 import multiprocessing
 import time
 import warnings
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import torch
 from stable_baselines3 import A2C, PPO
-from stable_baselines3.common.callbacks import CallbackList, EvalCallback
+from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
@@ -29,6 +28,10 @@ class Slow(gym.Wrapper):
 
 def _slow_acrobot() -> gym.Env:
     return Slow(gym.make("Acrobot-v1"))
+
+
+def _slow_cartpole() -> gym.Env:
+    return Slow(gym.make("CartPole-v1"))
 
 
 def _door_key() -> gym.Env:
@@ -63,16 +66,19 @@ RUNS = [
     Run("PPO's defaults on a home-made environment, 100k", PPO, Rover, 1, 100_000, {}, {}),
     Run("the same with `background=True`", PPO, Rover, 1, 100_000, {}, {"background": True}),
     Run("PPO's defaults on CartPole, 20k", PPO, "CartPole-v1", 1, 20_000, {}, {}),
-    Run("the same for 100k in calls of `learn(2048)`", PPO, "CartPole-v1", 1, 2048, {}, {}, n_calls=50),
+    Run("the same with a 2 ms sleep in each step, 80k", PPO, _slow_cartpole, 1, 80_000, {}, {}),
+    Run("PPO on CartPole for 100k in calls of `learn(2048)`", PPO, "CartPole-v1", 1, 2048, {}, {}, n_calls=50),
 ]
 
 
 class Timed(CallbackList):
+    """It holds one callback, and counts the seconds in its hooks."""
+
     spent = 0.0
 
-    def _timed(self, hook: Callable[[], Any]) -> Any:
+    def _timed(self, hook: Callable[..., Any], *arguments: Any) -> Any:
         began = time.perf_counter()
-        answer = hook()
+        answer = hook(*arguments)
         self.spent += time.perf_counter() - began
         return answer
 
@@ -86,49 +92,59 @@ class Timed(CallbackList):
         self._timed(super()._on_rollout_start)
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
-        self._timed(functools.partial(super().update_child_locals, locals_))
+        self._timed(self.callbacks[0].update_locals, locals_)
 
     def _on_step(self) -> bool:
-        return self._timed(super()._on_step)
+        return self._timed(self.callbacks[0].on_step)
 
     def _on_training_end(self) -> None:
         self._timed(super()._on_training_end)
 
 
-def _measure(run: Run, folder: Path) -> Row:
+class _Cost(NamedTuple):
+    """:param seconds: inside the callback, and ``rest`` outside it"""
+
+    seconds: float
+    rest: float
+    n_evaluations: int
+    n_steps: float
+
+    @property
+    def share(self) -> float:
+        return self.seconds / self.rest
+
+
+def _measure(run: Run, seed: int, folder: Path) -> _Cost:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    make = functools.partial(
-        make_vec_env, run.env, run.n_envs, seed=0, vec_env_cls=SubprocVecEnv if run.workers else None
-    )
-    try:
-        model = run.algo("MlpPolicy", make(), seed=0, tensorboard_log=str(folder), **run.settings)
-    except (ImportError, gym.error.Error) as error:
-        return run.what, "skipped", str(error)
+    env = make_vec_env(run.env, run.n_envs, seed=seed, vec_env_cls=SubprocVecEnv if run.workers else None)
+    model = run.algo("MlpPolicy", env, seed=seed, tensorboard_log=str(folder), **run.settings)
     timed = Timed([PolicyEvaluator(log_path=folder, **run.options)])
     whole = seconds(lambda: [model.learn(run.timesteps, timed, reset_num_timesteps=False) for _ in range(run.n_calls)])
     rest = whole - timed.spent
     history = [record["metrics"] for record in read_history(folder)]
     n_steps = sum(metrics["n_steps"] for metrics in history)
 
-    # Both on the final policy. Every step that EvalCallback takes counts for it, also in episodes that it drops.
-    full = seconds(lambda: evaluate(model, n_steps=10_000, diagnose=False))
-    other = EvalCallback(env := make(), n_eval_episodes=2 * run.n_envs + 3, eval_freq=1, deterministic=False, verbose=0)
-    other.init_callback(model)
-    per_step = seconds(other.on_step) / sum(env.env_method("get_total_steps"))
-    for one in (env, model.get_env()):
-        one.close()
-    detail = (
-        f"{len(history)} × {n_steps / len(history):,.0f} steps in {timed.spent:.1f} s, beside {rest:.0f} s; "
-        f"`EvalCallback` on as many steps {n_steps * per_step / rest:+.0%}; "
-        f"a full evaluation takes {full:.1f} s, or {full / rest:.1%}"
-    )
-    return run.what, f"{timed.spent / rest:+.1%}", detail
+    env.close()
+    return _Cost(timed.spent, rest, len(history), n_steps / len(history))
 
 
 def callback(bench: Bench) -> Iterator[Row]:
-    evaluate(PPO("MlpPolicy", "CartPole-v1"), n_steps=500)  # compiling is reported apart
+    evaluate(PPO("MlpPolicy", "Pendulum-v1"), n_steps=2000)  # compiling is reported apart
     for number in bench.runs or range(len(RUNS)):
-        # Each in a new process, which pays for the callback's imports as a user's would.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            yield process.submit(_measure, RUNS[number], bench.scratch / f"run{number}").result()
+        run, costs = RUNS[number], []
+        try:
+            for seed in range(bench.repeats):
+                # Each in a new process, which pays for the callback's imports as a user's would.
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                    costs.append(process.submit(_measure, run, seed, bench.scratch / f"run{number}_{seed}").result())
+        except (ImportError, gym.error.Error) as error:
+            yield run.what, "skipped", str(error)
+            continue
+        costs.sort(key=lambda cost: cost.share)
+        median = costs[len(costs) // 2]
+        yield (
+            run.what,
+            f"{median.share:.1%} ({costs[0].share:.1%} to {costs[-1].share:.1%})",
+            f"{median.n_evaluations} × {median.n_steps:,.0f} steps, {median.seconds:.1f} s beside {median.rest:.0f} s",
+        )
