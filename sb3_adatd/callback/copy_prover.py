@@ -65,6 +65,7 @@ class CopyProver:
         self._n_steps = _USUAL_STEPS
         self._is_next_proved = False
         self._n_calls_to_skip = 0
+        self._has_had_a_verdict = False
         self._seconds_spent = 0.0
         self._seconds_copying = 0.0
         self._difference: CopyDifference | None = None
@@ -215,13 +216,14 @@ class CopyProver:
         except ProcessError as error:
             self._note_failed_try(f"a copy was tried, and {error}")
             return
-        if self.proof != "unproved":  # the first wait is for the process to start, which is no proof's cost
+        if self._has_had_a_verdict:  # the first wait is for the process to start, which is no proof's cost
             self._seconds_spent += time.perf_counter() - began
+        self._has_had_a_verdict = True
         self._difference = verdict.difference
         if verdict.difference is not None:
             self._note_failed_try(f"a copy did not repeat training's steps: {verdict.difference}")
         else:
-            self.proof, self.doubt = "proved" if verdict.is_proved else "open", None
+            self.proof, self.doubt = verdict.proof, None
 
     def _note_failed_try(self, reason: str) -> None:
         if self.doubt:
@@ -242,10 +244,12 @@ class _LastCallback(BaseCallback):
         self._callbacks = callbacks
         self._act = act
         self.init_callback(callbacks.model)
-        callbacks.callbacks = [*callbacks.callbacks, self]  # a new list, since the old one may be the user's
+        callbacks.callbacks.append(self)
 
     def remove(self) -> None:
-        self._callbacks.callbacks = [one for one in self._callbacks.callbacks if one is not self]
+        """Whoever is going through the list just now misses no other callback by this, since those come earlier."""
+        if self in self._callbacks.callbacks:
+            self._callbacks.callbacks.remove(self)
 
     def _on_rollout_start(self) -> None:
         self._act()

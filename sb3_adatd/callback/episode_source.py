@@ -131,9 +131,12 @@ class EpisodeSource:
         except CopyError as error:
             self._fall_back(str(error))
         except Exception as error:
+            doubt = self._prover and self._prover.doubt
             self.end()
             self._prover = self._stream = None
             warn(f"PolicyEvaluator can no longer follow training: {error}")
+            if doubt:  # which nothing can clear now
+                self._fall_back(doubt)
 
     def settle(self) -> None:
         """Decide where the episodes of the evaluation that now begins come from."""

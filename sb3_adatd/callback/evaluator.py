@@ -274,7 +274,6 @@ class PolicyEvaluator(EventCallback):
     # The steps of one evaluation
 
     def _evaluate(self, is_final: bool) -> None:
-        self._evaluated_at = self.num_timesteps
         try:
             self._source.settle()
             if self._source.is_empty:
@@ -336,11 +335,11 @@ class PolicyEvaluator(EventCallback):
             with self._timing.charged():
                 result = future.result()
         except Exception as error:
-            if not self._source.falls_back_after(error):
+            if not self._source.falls_back_after(error) or plan.is_final:
                 self._warn_of_failure(plan.agent.num_timesteps, error)
             return
         self._source.note_result()
-        self.last_evaluation = result
+        self.last_evaluation, self._evaluated_at = result, plan.agent.num_timesteps
         self._last_mean_reward = result.metrics.get("mean_reward", self._last_mean_reward)
         is_new_best = self._best.add(result)
         with self._timing.charged():

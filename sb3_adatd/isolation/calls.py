@@ -54,7 +54,7 @@ class BackgroundCall(concurrent.futures.Future[Any]):
     ) -> None:
         super().__init__()
         self._process: Process | None = None
-        self._is_unwanted = False
+        self._is_unwanted = self._has_answer = False
         self._cancel_lock = threading.Lock()
         self.set_running_or_notify_cancel()
         threading.Thread(
@@ -72,12 +72,12 @@ class BackgroundCall(concurrent.futures.Future[Any]):
         return super().result(timeout)
 
     def cancel(self) -> bool:
-        """End its process, if it has one just now. The result is then an error."""
+        """End its process, unless that has answered already. Return whether there will now be no result."""
         with self._cancel_lock:
             self._is_unwanted = True
             if self._process is not None:
                 self._process.kill()
-        return not self.done()
+            return not (self._has_answer or self.done())
 
     def _run(self, call: Call, timeout: float, process_lock: threading.Lock, then: Callable[[Any], Any]) -> None:
         try:
@@ -94,10 +94,15 @@ class BackgroundCall(concurrent.futures.Future[Any]):
             self._process = process
         try:
             call.send(process)
-            return call.receive(process, timeout)
+            answer = call.receive(process, timeout)
         finally:
             with self._cancel_lock:
                 self._process = None
+        with self._cancel_lock:
+            if self._is_unwanted:
+                raise concurrent.futures.CancelledError
+            self._has_answer = True
+        return answer
 
 
 def _answer(serialized: Serialized) -> bytes:

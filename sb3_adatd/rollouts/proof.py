@@ -12,6 +12,7 @@ import numpy as np
 
 from sb3_adatd.errors import CopyError
 from sb3_adatd.rollouts.replay import OBSERVATION, Outcome, Segment, from_first_reset, replay
+from sb3_adatd.runs import Proof
 
 #: A rare random event may occur in training and in none of a few replays, so a copy is doubted only after many.
 _MOST_REPLAYS = 12
@@ -19,6 +20,8 @@ _MOST_REPLAYS = 12
 _TIMES_THE_NOISE = 10
 #: As a share of a number's size. Another process may round otherwise, as on the CPU in place of a GPU.
 _ROUNDING = 1e-5
+_DRIFT = 1e-2
+_WEAKEST_FIRST: tuple[Proof, ...] = ("unproved", "open", "proved")
 
 
 @dataclass(frozen=True)
@@ -51,26 +54,23 @@ class CopyVerdict:
     """
     Whether a copy repeated training's steps.
 
-    :param is_proved: every step agreed
-    :param difference: the first that chance does not explain. With none, and no proof, the question is open
+    :param proof: ``"unproved"`` if there is a difference, or if there was nothing to compare
+    :param difference: the first that chance does not explain
     """
 
-    is_proved: bool
+    proof: Proof
     difference: CopyDifference | None = None
-
-
-_UNDECIDED = CopyVerdict(is_proved=False)
 
 
 def judge(tracks: Sequence[Sequence[Segment]]) -> CopyVerdict:
     """Replay the recorded steps on their copies. Raise a ``CopyError`` if a copy cannot be built or stepped."""
-    is_proved = True
+    proofs = []
     for track in tracks:
         verdict = _judge_track([segment for segment in track if segment.steps])
         if verdict.difference is not None:
             return verdict
-        is_proved = is_proved and verdict.is_proved
-    return CopyVerdict(is_proved)
+        proofs.append(verdict.proof)
+    return CopyVerdict(min(proofs, key=_WEAKEST_FIRST.index))
 
 
 def _judge_track(track: list[Segment]) -> CopyVerdict:
@@ -90,7 +90,7 @@ def _judge_track(track: list[Segment]) -> CopyVerdict:
         return verdict
     if track[0].is_rebuilt:
         return _judge_from_reset(track)
-    if difference.step == 1 and (from_reset := _judge_from_reset(track)).is_proved:
+    if difference.step == 1 and (from_reset := _judge_from_reset(track)).proof == "proved":
         return from_reset
     return verdict
 
@@ -98,14 +98,14 @@ def _judge_track(track: list[Segment]) -> CopyVerdict:
 def _judge_from_reset(track: list[Segment]) -> CopyVerdict:
     segment = from_first_reset(track)
     if segment is None:
-        return _UNDECIDED
+        return CopyVerdict("unproved")
     try:
         verdict = _judge_segments([segment])
     except CopyError:
         raise
     except Exception as error:
         raise CopyError(f"its copy failed with {type(error).__name__}: {error}") from error
-    return _UNDECIDED if verdict.is_proved and len(segment.steps) == 1 else verdict
+    return CopyVerdict("unproved") if verdict.proof == "proved" and len(segment.steps) == 1 else verdict
 
 
 def _judge_segments(segments: list[Segment]) -> CopyVerdict:
@@ -125,24 +125,37 @@ def _judge_segments(segments: list[Segment]) -> CopyVerdict:
 
 def _compare(segments: list[Segment], replayed: list[list[Outcome]], noise: dict[str, float]) -> CopyVerdict:
     """:param noise: by name, the largest difference between two replays"""
-    is_proved = True
+    proof: Proof = "proved"
     for segment, outcomes in zip(segments, replayed, strict=True):
+        has_drifted = False
         for number, (step, outcome) in enumerate(zip(segment.steps, outcomes, strict=True), 1):
             gaps = {name: _absolute_differences(x, outcome[name]) for name, x in step.outcome.items()}
-            has_other_observation = any(gap.any() for name, gap in gaps.items() if name.startswith(OBSERVATION))
-            for name, gap in gaps.items():
-                rounding = _ROUNDING * float(np.abs(np.nan_to_num(step.outcome[name].astype(float))).max())
-                if gap.max() > rounding + _TIMES_THE_NOISE * noise.get(name, 0.0):
-                    seen, given = (float(x[name].flat[gap.argmax()]) for x in (step.outcome, outcome))
-                    is_at_an_end = step.actions is None or bool(step.ends.any())
-                    return CopyVerdict(
-                        False, CopyDifference(number, name, seen, given, has_other_observation, is_at_an_end)
-                    )
-                is_proved = is_proved and gap.max() <= rounding
-            if has_other_observation:  # the two are in different states now, so their later steps say nothing
-                is_proved = is_proved and number == len(outcomes)
+            # A difference in rounding grows from step to step, so after one, only a far larger one counts.
+            share = _DRIFT if has_drifted else _ROUNDING
+            excess = {name: gap - share * _sizes(step.outcome[name]) for name, gap in gaps.items()}
+            observed = [name for name in gaps if name.startswith(OBSERVATION)]
+            if has_drifted and any((gaps[name] > _ROUNDING * _sizes(step.outcome[name])).any() for name in observed):
+                proof = "open"
                 break
-    return CopyVerdict(bool(is_proved))
+            has_other_observation = any(excess[name].max() > 0 for name in observed)
+            for name, beyond in excess.items():
+                if beyond.max() > _TIMES_THE_NOISE * noise.get(name, 0.0):
+                    seen, given = (float(x[name].flat[beyond.argmax()]) for x in (step.outcome, outcome))
+                    is_at_an_end = step.actions is None or bool(step.ends.any())
+                    difference = CopyDifference(number, name, seen, given, has_other_observation, is_at_an_end)
+                    return CopyVerdict("unproved", difference)
+                if beyond.max() > 0:
+                    proof = "open"
+            if has_other_observation:  # chance has led the two to different states, so their later steps say nothing
+                break
+            has_drifted = has_drifted or any(gaps[name].any() for name in observed)
+    return CopyVerdict(proof)
+
+
+def _sizes(x: np.ndarray) -> np.ndarray:
+    """What rounding is measured against. A number near 0 may be the difference of two that are as large as the rest."""
+    sizes = np.abs(np.nan_to_num(x.astype(float).ravel(), posinf=0.0, neginf=0.0))
+    return sizes + min(sizes.max(), 1.0)
 
 
 def _absolute_differences(one: np.ndarray, other: np.ndarray) -> np.ndarray:

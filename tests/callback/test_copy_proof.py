@@ -1,5 +1,6 @@
 """A copy of the training environment must repeat training's steps. One that does not is never played."""
 
+import contextlib
 import functools
 import importlib
 import os
@@ -139,7 +140,8 @@ def test_a_curriculum_is_no_reason_for_doubt_wherever_its_callback_stands(period
     ppo(env).learn(128, both := CallbackList(callbacks))
     assert evaluator.last_evaluation.settings["copy_proof"] == "proved"
     assert evaluator.last_mean_reward == 5 * (1 + 128 // period)
-    assert both.callbacks == callbacks
+    assert both.callbacks is callbacks
+    assert len(callbacks) == 2
 
 
 def test_a_curriculum_is_no_reason_for_doubt_where_only_a_few_copies_fit(monkeypatch):
@@ -184,6 +186,27 @@ def test_a_copy_that_differs_is_not_played(setting, difference, reward, backgrou
         assert (record["settings"]["source"], record["metrics"]["mean_reward"]) == ("training", reward)
         assert "copy-not-used" in [finding["code"] for finding in record["findings"]]
     assert len(read_history("log")) == 2
+
+
+def test_a_large_column_does_not_hide_a_difference_in_a_small_one():
+    rich = gym.wrappers.TransformObservation(Job(), lambda x: np.float32([*x, 1e7]), gym.spaces.Box(-1e9, 1e9, (2,)))
+    settings()["speed"] = 3.0
+    with pytest.warns(UserWarning, match=FALLS_BACK):
+        result_of(DQN("MlpPolicy", rich))
+
+
+@pytest.mark.parametrize("bonus", [0.0, 2.0])
+def test_other_rounding_is_no_reason_for_doubt_and_hides_no_later_difference(bonus):
+    class Rounding(Job):
+        pid = os.getpid()
+
+        def move(self, action):
+            return 1.0 if os.getpid() == self.pid else 1.000001
+
+    settings()["bonus"] = bonus
+    with pytest.warns(UserWarning, match=FALLS_BACK) if bonus else contextlib.nullcontext():
+        result = result_of(ppo(Rounding()))
+    assert result.metrics["mean_reward"] == 5 + bonus
 
 
 def test_noise_does_not_hide_a_difference_that_is_far_larger():
