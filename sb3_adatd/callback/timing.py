@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from sb3_adatd.settings import LEAST_TIMEOUT
 
 _TIMEOUT_IN_TRAINING_STEPS = 5
+_SECONDS_THAT_SHOW_THE_PACE = 0.25
 
 
 class Timing:
@@ -54,7 +55,11 @@ class Timing:
 
     def note_evaluation(self, seconds: float, n_steps: float) -> None:
         self.spent_evaluating += seconds
-        self.seconds_per_step = seconds / max(n_steps, 1)
+        seconds_per_step = seconds / max(n_steps, 1)
+        # A very short evaluation is mostly what any costs, so it says only that a step takes no longer than this.
+        if seconds < _SECONDS_THAT_SHOW_THE_PACE:
+            seconds_per_step = min(seconds_per_step, self.seconds_per_step or seconds_per_step)
+        self.seconds_per_step = seconds_per_step
 
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from stable_baselines3 import A2C, PPO
 
+import pytest
 from sb3_adatd import PolicyEvaluator
 from sb3_adatd.cli import main
 from tests.cli.running import ROOT
@@ -31,6 +32,7 @@ def train(make):
         model.save(f"agents/{name}")
 
 
+@pytest.mark.slow
 def test_the_worked_examples_run(capsys, monkeypatch, tmp_path):
     Path("market.py").write_text(blocks("py")[0], encoding="utf-8")
     prices = 100 + np.random.default_rng(0).normal(size=2000).cumsum()

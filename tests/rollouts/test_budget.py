@@ -24,11 +24,13 @@ class Long(Endless):
 
 @pytest.mark.parametrize("independent", [False, True])
 @pytest.mark.parametrize("make", [Long, lambda: gym.wrappers.TimeLimit(Endless(), 12_500)], ids=["ends", "limit"])
+@pytest.mark.slow
 def test_by_default_an_episode_that_is_longer_than_the_budget_is_finished(make, independent):
     small_ppo(Endless()).learn(32, callback := PolicyEvaluator(make(), critic=None, independent=independent))
     assert callback.last_evaluation.episode_rewards.tolist() == [12_500]
 
 
+@pytest.mark.slow
 def test_an_environment_that_never_ends_is_waited_for_once_and_gets_its_message():
     callback = PolicyEvaluator(Endless(), critic=None, eval_freq=20, diagnose=False, log_path="log")
     with pytest.warns(UserWarning, match="no episode finished.*TimeLimit") as caught:

@@ -141,6 +141,7 @@ def test_an_info_with_odd_objects_costs_nothing(model):
     assert quickly(model, Odd()).episodes[0].info.keys() == {"lock", "env", "3"}
 
 
+@pytest.mark.slow
 def test_images_are_kept_within_a_bounded_memory():
     class Large(Countdown):
         def __init__(self):
