@@ -13,11 +13,15 @@ from typing import Any
 
 import torch
 from findings.cases import CASES, Case, Controller, Training
+from findings.fresh import FRESH
 from findings.looks import Heard, looks_of, replay, train
+from findings.reported import CURED, REPORTED
 from findings.stock import HEALTHY
 
 from sb3_adatd import evaluate, load_agent
 from sb3_adatd.diagnosis.observed import Observed
+
+_SETS = {"planted": CASES, "reported": REPORTED, "cured": CURED, "healthy": HEALTHY, "fresh": FRESH}
 
 
 def play(case: Any, seed: int, args: argparse.Namespace) -> None:
@@ -117,10 +121,8 @@ def evaluate_agent(path: Path, seed: int, n_steps: int) -> None:
 
 def cases_in(name: str) -> dict[str, Any]:
     """:param name: one of this script's sets, or ``FILE.py:NAME``"""
-    if name in ("planted", "healthy"):
-        return CASES if name == "planted" else HEALTHY
-    if name in ("fresh", "cured"):
-        return getattr(importlib.import_module("findings.fresh"), name.upper())
+    if name in _SETS:
+        return _SETS[name]
     file, _, variable = name.rpartition(":")
     sys.path.insert(0, str(Path(file).parent))
     return getattr(importlib.import_module(Path(file).stem), variable)
@@ -131,7 +133,7 @@ def main() -> None:
     parser.add_argument(
         "--runs",
         default="planted",
-        help="planted, healthy, fresh, cured, or FILE.py:NAME for a dict of your own cases, each with fault, env, "
+        help=f"{', '.join(_SETS)}, or FILE.py:NAME for a dict of your own cases, each with fault, env, "
         "timesteps and model(seed)",
     )
     parser.add_argument("--agents", type=Path, help="run this folder of trained agents instead, in RL Zoo's layout")

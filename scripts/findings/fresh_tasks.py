@@ -1,206 +1,223 @@
-"""Tasks that were written after the checks of the reward and the learner, to measure them without tuning."""
+"""Tasks on which no check was tuned. Each is sound with its default arguments."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from .tasks import Step, Task, vector
 
-
-@dataclass(eq=False)
-class Balloon(Task):
-    """Keep a balloon aloft at a height of 2, at a cost for gas and for being off it. Touching the ground is fined."""
-
-    fine: float = 3.0
-
-    def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(2), spaces.Discrete(3)
-
-    def begin(self) -> None:
-        self.height, self.speed = self.np_random.uniform(1, 3), 0.0
-
-    def observe(self) -> np.ndarray:
-        return np.array([self.height - 2, 3 * self.speed], np.float32)
-
-    def step(self, action: int) -> Step:
-        self.steps += 1
-        self.speed = 0.8 * self.speed + 0.08 * (action - 1) + self.np_random.normal(0, 0.02)
-        self.height = min(self.height + self.speed, 4.0)
-        has_crashed = bool(self.height <= 0)
-        reward = -self.fine if has_crashed else -0.5 - 0.2 * abs(self.height - 2)
-        return self.observe(), reward, has_crashed, not has_crashed and self.steps >= 100, {}
+_MOVES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 
 
 @dataclass(eq=False)
-class Ledge(Task):
-    """Walk along a ledge to its far end, for -1 a step. Stepping off it ends the episode, for ``fine`` more."""
+class Lane(Task):
+    """Keep a car on the road. A step pays ``wage``, less the car's offset, and leaving the road is fined."""
 
-    fine: float = 0.0
-
-    def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(2), spaces.Discrete(4)
-
-    def begin(self) -> None:
-        self.place = np.array([0, 2])
-
-    def observe(self) -> np.ndarray:
-        return (self.place / [7, 3]).astype(np.float32)
-
-    def step(self, action: int) -> Step:
-        self.steps += 1
-        self.place = np.clip(self.place + np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[action], 0, [7, 3])
-        has_fallen, has_arrived = bool(self.place[1] == 0), bool(self.place[0] == 7)
-        is_over = has_fallen or has_arrived
-        info = {"is_success": has_arrived and not has_fallen}
-        return self.observe(), -1 - self.fine * has_fallen, is_over, not is_over and self.steps >= 50, info
-
-
-@dataclass(eq=False)
-class Rally(Task):
-    """Drive past a checkpoint to the finish. The checkpoint pays 1 each time that it is entered."""
-
-    prize: float = 3.0
+    wage: float = 1.0
+    fine: float = 1.0
 
     def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(1), spaces.Discrete(2)
+        self.observation_space, self.action_space = vector(2), spaces.Box(-1, 1, (1,), np.float32)
 
     def begin(self) -> None:
-        self.place = 0
+        self.offset, self.heading = self.np_random.uniform(-0.3, 0.3, 2)
 
     def observe(self) -> np.ndarray:
-        return np.array([self.place - 3], np.float32)
-
-    def step(self, action: int) -> Step:
-        self.steps += 1
-        self.place = max(self.place + (1 if action else -1), 0)
-        has_finished = self.place == 7
-        reward = (self.place == 3) + self.prize * has_finished
-        return self.observe(), reward, has_finished, not has_finished and self.steps >= 50, {"is_success": has_finished}
-
-
-@dataclass(eq=False)
-class Magnet(Task):
-    """Steer to the middle of a plane. Each step pays ``sign`` times the distance from it."""
-
-    sign: float = 1.0
-
-    def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(2), spaces.Box(-1, 1, (2,), np.float32)
-
-    def begin(self) -> None:
-        self.place = self.np_random.uniform(-1, 1, 2)
-
-    def observe(self) -> np.ndarray:
-        return self.place.astype(np.float32)
+        return np.array([self.offset, self.heading], np.float32)
 
     def step(self, action: np.ndarray) -> Step:
         self.steps += 1
-        self.place = np.clip(self.place + 0.2 * action, -1.5, 1.5)
-        distance = float(np.linalg.norm(self.place))
-        is_there = distance < 0.25
-        return (
-            self.observe(),
-            self.sign * distance,
-            is_there,
-            not is_there and self.steps >= 40,
-            {"is_success": is_there},
-        )
+        self.heading = 0.8 * self.heading + 0.3 * float(action[0]) + self.np_random.normal(0, 0.03)
+        self.offset += 0.2 * self.heading
+        is_off = bool(abs(self.offset) > 1)
+        reward = -self.fine if is_off else self.wage - 0.5 * abs(self.offset)
+        return self.observe(), reward, is_off, not is_off and self.steps >= 120, {}
 
 
 @dataclass(eq=False)
-class Well(Task):
-    """
-    Rest, or dig with one of two tools at a cost. The hole caves in slowly, and water lies at a depth of 14.
+class Server(Task):
+    """Run up to three machines, at a cost for each and for each waiting job. A queue of 12 crashes the server."""
 
-    :param progress: what a unit of depth pays
-    """
-
-    cost: float = 0.05
-    progress: float = 0.0
+    fine: float = 150.0
 
     def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(2), spaces.Discrete(3)
+        self.observation_space, self.action_space = vector(1), spaces.Discrete(4)
 
     def begin(self) -> None:
-        self.depth, self.tool = 0.0, 1
+        self.queue = int(self.np_random.integers(5))
 
     def observe(self) -> np.ndarray:
-        return np.array([self.depth / 14, 2 * self.tool - 3], np.float32)
+        return np.array([self.queue / 6 - 1], np.float32)
 
     def step(self, action: int) -> Step:
         self.steps += 1
-        before = self.depth
-        self.depth = max(self.depth + (1.0 if action == self.tool else -1.0), 0.0)
-        self.tool = int(self.np_random.integers(1, 3))
-        has_water = self.depth >= 14
-        reward = 10.0 * has_water - self.cost * (action > 0) + self.progress * (self.depth - before)
-        return self.observe(), reward, has_water, not has_water and self.steps >= 60, {}
+        self.queue = max(self.queue + int(self.np_random.poisson(1.6)) - int(action), 0)
+        has_crashed = self.queue >= 12
+        reward = -0.4 * action - 0.05 * self.queue - self.fine * has_crashed
+        return self.observe(), float(reward), has_crashed, not has_crashed and self.steps >= 80, {}
 
 
 @dataclass(eq=False)
-class Suitcase(Task):
-    """Pack things until none fits, for their worth. Choosing one that is packed or too heavy changes nothing."""
+class Gripper(Task):
+    """
+    Move to a target in the plane, which pays 2 and ends the episode.
+
+    :param nearness: what a step at the target's edge pays, and less further out
+    :param reach: the action space is a box of this size
+    :param unit: multiplies every reward
+    :param sees: ``"all"``, ``"bytes"`` for a cast to ``uint8``, or ``"the start"``
+    """
+
+    nearness: float = 0.0
+    reach: float = 1.0
+    unit: float = 1.0
+    sees: str = "all"
 
     def __post_init__(self) -> None:
-        self.observation_space, self.action_space = vector(13), spaces.Discrete(12)
+        self.observation_space = vector(2)
+        self.action_space = spaces.Box(-self.reach, self.reach, (2,), np.float32)
 
     def begin(self) -> None:
-        self.weights = self.np_random.uniform(0.2, 1, 12)
-        self.room = 4.0
+        self.offset = self.start = self.np_random.uniform(0.2, 0.6, 2) * self.np_random.choice([-1, 1], 2)
 
     def observe(self) -> np.ndarray:
-        return np.append(self.weights, self.room / 4).astype(np.float32)
+        if self.sees == "bytes":
+            return np.abs(self.offset).astype(np.uint8).astype(np.float32)
+        return (self.start if self.sees == "the start" else self.offset).astype(np.float32)
 
-    def fits(self) -> np.ndarray:
-        return (self.weights > 0) & (self.weights <= self.room)
+    def step(self, action: np.ndarray) -> Step:
+        self.steps += 1
+        before = np.linalg.norm(self.offset)
+        drift = self.np_random.normal(0, 0.02, 2)
+        self.offset = np.clip(self.offset + 0.12 * action / self.reach + drift, -0.99, 0.99)
+        distance = np.linalg.norm(self.offset)
+        is_there = bool(distance < 0.15)
+        reward = self.unit * float(before - distance + self.nearness / (1 + distance) + 2 * is_there)
+        return self.observe(), reward, is_there, not is_there and self.steps >= 50, {"is_success": is_there}
+
+
+@dataclass(eq=False)
+class Courier(Task):
+    """Go left or right, or pick a parcel up or put it down. Delivery pays 5, and picking up pays 1."""
+
+    pays_once: bool = True
+
+    def __post_init__(self) -> None:
+        self.observation_space, self.action_space = vector(3), spaces.Discrete(3)
+
+    def begin(self) -> None:
+        self.place, self.parcel = int(self.np_random.integers(3)), 1
+        self.holds = self.was_paid = False
+
+    def observe(self) -> np.ndarray:
+        return np.array([self.place / 2 - 1, self.parcel / 2 - 1, self.holds], np.float32)
 
     def step(self, action: int) -> Step:
         self.steps += 1
-        reward = float(self.fits()[action])
-        if reward:
-            self.room -= self.weights[action]
-            self.weights[action] = 0
-        is_full = not self.fits().any()
-        return self.observe(), reward, is_full, not is_full and self.steps >= 80, {}
+        reward = -0.02
+        if action < 2:
+            self.place = int(np.clip(self.place + 2 * action - 1, 0, 4))
+            self.parcel = self.place if self.holds else self.parcel
+        elif self.place == self.parcel:
+            self.holds = not self.holds
+            reward += self.holds and not (self.pays_once and self.was_paid)
+            self.was_paid = True
+        is_delivered = self.parcel == 4
+        is_cut = not is_delivered and self.steps >= 60
+        return self.observe(), reward + 5 * is_delivered, is_delivered, is_cut, {"is_success": is_delivered}
 
 
-class MaskedSuitcase(Suitcase):
+@dataclass(eq=False)
+class Swing(Task):
+    """Pump a swing until it is ``height`` high, for 10. Pumping costs."""
+
+    height: float = 0.7
+
+    def __post_init__(self) -> None:
+        self.observation_space, self.action_space = vector(2), spaces.Box(-1, 1, (1,), np.float32)
+
+    def begin(self) -> None:
+        self.angle, self.speed = self.np_random.normal(0, 0.05, 2)
+
+    def observe(self) -> np.ndarray:
+        return np.array([self.angle, self.speed], np.float32)
+
+    def step(self, action: np.ndarray) -> Step:
+        self.steps += 1
+        self.speed = 0.98 * self.speed - 0.4 * self.angle + 0.1 * float(action[0])
+        self.angle += 0.4 * self.speed
+        is_up = bool(self.angle > self.height)
+        reward = 10 * is_up - 0.05 * abs(float(action[0]))
+        return self.observe(), reward, is_up, not is_up and self.steps >= 100, {}
+
+
+@dataclass(eq=False)
+class Maze(Task):
+    """Reach a random cell of a grid with a wall across it. Walking into the wall changes nothing."""
+
+    def __post_init__(self) -> None:
+        self.observation_space, self.action_space = vector(4), spaces.Discrete(4)
+
+    def begin(self) -> None:
+        self.place = np.array([self.np_random.integers(3), self.np_random.integers(7)])
+        self.goal = np.array([self.np_random.integers(4, 7), self.np_random.integers(7)])
+
+    def observe(self) -> np.ndarray:
+        return (np.concatenate([self.place, self.goal]) / 3 - 1).astype(np.float32)
+
+    def step(self, action: int) -> Step:
+        self.steps += 1
+        x, y = wanted = np.clip(self.place + _MOVES[action], 0, 6)
+        if x != 3 or y in (0, 6):
+            self.place = wanted
+        has_arrived = bool((self.place == self.goal).all())
+        return self.observe(), float(has_arrived), has_arrived, not has_arrived and self.steps >= 100, {}
+
+
+@dataclass(eq=False)
+class Timetable(Task):
+    """Put each of 15 lessons in a free slot, for 1. Choosing one that is taken changes nothing."""
+
+    def __post_init__(self) -> None:
+        self.observation_space, self.action_space = vector(25), spaces.Discrete(25)
+
+    def begin(self) -> None:
+        self.is_taken = self.np_random.permutation(25) < 8
+
+    def observe(self) -> np.ndarray:
+        return self.is_taken.astype(np.float32)
+
     def action_masks(self) -> np.ndarray:
-        return self.fits()
+        return ~self.is_taken
+
+    def step(self, action: int) -> Step:
+        self.steps += 1
+        reward = float(not self.is_taken[action])
+        self.is_taken[action] = True
+        is_done = bool(self.is_taken.sum() >= 23)
+        return self.observe(), reward, is_done, not is_done and self.steps >= 90, {}
 
 
-class InUnits(gym.ActionWrapper):
-    """Declares its actions from ``low`` to ``high``, and maps them to the environment's own."""
+@dataclass(eq=False)
+class Sorter(Task):
+    """Send each fruit to the bin of its kind, for 1. If ``is_late``, the camera shows the fruit before it."""
 
-    def __init__(self, env: gym.Env, low: float, high: float) -> None:
-        super().__init__(env)
-        self.action_space = spaces.Box(low, high, env.action_space.shape, np.float32)
-        self.low, self.high = low, high
+    is_late: bool = False
 
-    def action(self, action: np.ndarray) -> np.ndarray:
-        inner: Any = self.env.action_space
-        return inner.low + (action - self.low) / (self.high - self.low) * (inner.high - inner.low)
+    def __post_init__(self) -> None:
+        self.observation_space, self.action_space = vector(3), spaces.Discrete(3)
 
+    def begin(self) -> None:
+        self.last, self.kind = self.np_random.integers(3, size=2)
 
-class Seen(gym.ObservationWrapper):
-    """:param how: ``"as whole numbers"``, ``"as at reset"`` or ``"as noise"``"""
+    def observe(self) -> np.ndarray:
+        shown = np.eye(3)[self.last if self.is_late else self.kind]
+        return (shown + self.np_random.normal(0, 0.3, 3)).astype(np.float32)
 
-    def __init__(self, env: gym.Env, how: str) -> None:
-        super().__init__(env)
-        self.how = how
-        self.first: Any = None
-
-    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        self.first = None
-        return super().reset(**kwargs)
-
-    def observation(self, observation: np.ndarray) -> np.ndarray:
-        if self.how == "as whole numbers":
-            return np.trunc(observation / 4)
-        if self.how == "as noise":
-            return self.np_random.uniform(-1, 1, observation.shape).astype(np.float32)
-        self.first = observation if self.first is None else self.first
-        return self.first
+    def step(self, action: Any) -> Step:
+        self.steps += 1
+        reward = float(action == self.kind)
+        self.last, self.kind = self.kind, self.np_random.integers(3)
+        return self.observe(), reward, False, self.steps >= 30, {}

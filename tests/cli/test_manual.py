@@ -7,9 +7,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from stable_baselines3 import A2C, PPO
 
-import pytest
 from sb3_adatd import PolicyEvaluator
 from sb3_adatd.cli import main
 from tests.cli.running import ROOT

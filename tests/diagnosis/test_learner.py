@@ -16,7 +16,7 @@ from sb3_adatd.agents.new_weights import has_new_weights
 from sb3_adatd.agents.training import Hyperparameters, Progress, TrainingLog
 from sb3_adatd.diagnosis.checks import diagnose
 from sb3_adatd.diagnosis.observed import Gaussian
-from scripts.findings.fresh_tasks import MaskedSuitcase
+from scripts.findings.reported_tasks import MaskedSuitcase
 from scripts.findings.tasks import Lock, Pump, Room
 from tests.diagnosis.playing import (
     TRAINED,

@@ -6,7 +6,7 @@ import pytest
 
 from sb3_adatd.diagnosis.checks import diagnose
 from sb3_adatd.diagnosis.observed import Gaussian
-from scripts.findings.fresh_tasks import InUnits, Seen, Suitcase
+from scripts.findings.reported_tasks import InUnits, Seen, Suitcase
 from scripts.findings.tasks import Adverts, Pump, Room
 from tests.diagnosis.playing import always, observe, observe_task_alone, one_of, problems, severities, with_agent
 

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.wrappers import TransformReward
 
 from sb3_adatd.diagnosis.checks import diagnose
-from scripts.findings.fresh_tasks import Balloon, Ledge, Magnet, Rally, Well
+from scripts.findings.reported_tasks import Balloon, Ledge, Magnet, Rally, Well
 from scripts.findings.tasks import Ferry, Pump, Room
 from tests.diagnosis.playing import always, observe_task_alone, problems, severities, with_agent
 
