@@ -89,7 +89,7 @@ def built_case(path: Path, n_states: int) -> Case | None:
     if audit.why_no_audit(agent, gamma, deterministic, agent.view) is None:
         slots, normalize = np.arange(len(obs)), agent.view.first(Normalize)
         actor = Actor(agent, deterministic, len(obs), np.random.default_rng(0))
-        own = np.asarray(actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None).values)
+        own = np.asarray(actor.values_of([actor.act({PLAIN: truth.shown(obs)}, slots, 0 * slots, None)]))
         own = own * (normalize.reward_scale if normalize else 1.0)
         case.agent_rmse, case.agent_bias = case.rmse(own), float(np.mean(own - value))
     return case

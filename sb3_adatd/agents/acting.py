@@ -1,6 +1,7 @@
 """Run a frozen policy on any subset of environments, and read its own critic on the way."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,16 @@ from sb3_adatd.errors import InputError
 
 
 class Choice(NamedTuple):
-    """Actions, with the agent's own values and the log-probabilities where its critic has them."""
+    """
+    Actions, with the agent's own values and the log-probabilities where its critic has them.
+
+    :param to_value: in place of ``values``, the observations from which ``Actor.values_of`` computes them later
+    """
 
     actions: np.ndarray
     values: np.ndarray | None = None
     log_probs: np.ndarray | None = None
+    to_value: np.ndarray | None = None
 
 
 class Actor:
@@ -32,6 +38,7 @@ class Actor:
     """
 
     takes_features = False
+    _in_numpy: NumpyNetworks | None = None
 
     def __init__(self, agent: Agent, deterministic: bool, n_slots: int, rng: np.random.Generator) -> None:
         self._agent, self._deterministic, self._rng = agent, deterministic, rng
@@ -71,12 +78,17 @@ class Actor:
     def act(self, shown: Batch, slots: np.ndarray, ages: np.ndarray, masks: np.ndarray | None) -> Choice:
         if self._in_numpy is None:
             return self._act_in_torch(shown, slots, ages, masks)
-        outputs = self._in_numpy(shown[PLAIN])
+        outputs, std = self._in_numpy.outputs(shown[PLAIN]), self._in_numpy.std
         if self._family is Family.ACTION_VALUE:
-            return self._choose_by_q(*outputs)
-        if self._in_numpy.std is not None:
-            return self._choose_by_means(outputs[0], self._in_numpy.std, outputs[1])
-        return self._choose_by_logits(*outputs)
+            return self._choose_by_q(outputs)
+        actions = self._from_logits(outputs) if std is None else self._from_means(outputs, std)
+        return Choice(actions, to_value=shown[PLAIN])
+
+    def values_of(self, choices: Sequence[Choice]) -> np.ndarray | None:
+        """The agent's own values, one choice after another. One batch of them costs far less than one at each step."""
+        if self._in_numpy is not None and choices[0].to_value is not None:
+            return self._in_numpy.values(np.concatenate([choice.to_value for choice in choices]))
+        return None if choices[0].values is None else np.concatenate([choice.values for choice in choices])
 
     @torch.no_grad()
     def act_on_features(self, features: np.ndarray) -> Choice:
@@ -137,21 +149,21 @@ class Actor:
         """Building torch's Categorical would cost more than a small network does."""
         policy = self._policy
         for_actor, for_critic = policy.mlp_extractor(features)
-        return self._choose_by_logits(as_numpy(policy.action_net(for_actor)), as_numpy(policy.value_net(for_critic)))
+        actions = self._from_logits(as_numpy(policy.action_net(for_actor)))
+        return Choice(actions, as_numpy(policy.value_net(for_critic)).ravel())
 
-    def _choose_by_logits(self, logits: np.ndarray, values: np.ndarray) -> Choice:
+    def _from_logits(self, logits: np.ndarray) -> np.ndarray:
         _check_outputs(logits)
         if not self._deterministic:
             logits = logits + self._rng.gumbel(size=logits.shape)
-        return Choice(logits.argmax(axis=1), values.ravel())
+        return logits.argmax(axis=1)
 
-    def _choose_by_means(self, means: np.ndarray, std: np.ndarray, values: np.ndarray) -> Choice:
+    def _from_means(self, means: np.ndarray, std: np.ndarray) -> np.ndarray:
         _check_outputs(means)
         if not self._deterministic:
             means = means + std * self._rng.standard_normal(means.shape, dtype=np.float32)
         space = self._policy.action_space
-        actions = np.minimum(np.maximum(means.reshape(len(means), *space.shape), space.low), space.high)
-        return Choice(actions, values.ravel())
+        return np.minimum(np.maximum(means.reshape(len(means), *space.shape), space.low), space.high)
 
     def _act_on_action_values(self, obs: Any) -> Choice:
         policy = self._policy
@@ -224,5 +236,5 @@ class ForeignActor(Actor):
 
 
 def _check_outputs(outputs: np.ndarray) -> None:
-    if math.isnan(outputs.max()):
+    if math.isnan(outputs.item(outputs.argmax())):  # argmax finds any NaN, and is the quickest way to
         raise InputError("The policy's network gave NaN. Its training has probably diverged.")

@@ -31,7 +31,7 @@ _STOCK |= {nn.Sequential, nn.Flatten, nn.Linear, *_ACTIVATIONS}
 
 class NumpyNetworks:
     """
-    The weights as they stood when it was made. A call gives the logits or means and the values, or a DQN's Q alone.
+    The weights as they stood when it was made.
 
     :ivar std: of the noise on continuous actions
     """
@@ -65,16 +65,21 @@ class NumpyNetworks:
         std = policy.log_std.detach().exp().numpy() if is_plain_gaussian(policy) else None
         return cls([[leaf for part in rest for leaf in _leaves(part)] for _, *rest in networks], std)
 
-    def __call__(self, observations: np.ndarray) -> list[np.ndarray]:
-        features = observations.reshape(len(observations), -1).astype(np.float32, copy=False)
-        outputs = []
-        with np.errstate(all="ignore"):  # as in torch; the caller looks for NaN
-            for network in self._networks:
-                x = features
-                for layer in network:
-                    x = layer(x)
-                outputs.append(x)
-        return outputs
+    def outputs(self, observations: np.ndarray) -> np.ndarray:
+        """The logits, the means, or a DQN's Q."""
+        return _forward(self._networks[0], observations)
+
+    def values(self, observations: np.ndarray) -> np.ndarray:
+        """Those of an actor-critic's value head."""
+        return _forward(self._networks[1], observations).ravel()
+
+
+def _forward(layers: Sequence[_Layer], observations: np.ndarray) -> np.ndarray:
+    x = observations.reshape(len(observations), -1).astype(np.float32, copy=False)
+    with np.errstate(all="ignore"):  # as in torch; the caller looks for NaN
+        for layer in layers:
+            x = layer(x)
+    return x
 
 
 def is_stock_cnn(policy: Any) -> bool:
@@ -112,5 +117,5 @@ def _layer(module: nn.Module) -> _Layer:
     if not isinstance(module, nn.Linear):
         return _ACTIVATIONS[type(module)]
     weight = module.weight.detach().numpy().T.copy()
-    bias = np.float32(0) if module.bias is None else module.bias.detach().numpy().copy()
+    bias = np.float32(0) if module.bias is None else module.bias.detach().numpy()[None].copy()
     return lambda x: x.dot(weight) + bias

@@ -285,7 +285,8 @@ class PolicyEvaluator(EventCallback):
         failures: list[Finding] = []
         snapshot = self._snapshot_maker(plan, failures)
         record = functools.partial(self._record, plan, snapshot, failures)
-        self._submitted = _Submitted(plan, self._submitter.submit(plan, record))
+        meanwhile = self._outputs.prepare_to_draw if is_final else lambda: None
+        self._submitted = _Submitted(plan, self._submitter.submit(plan, record, meanwhile))
         if not self._submitter.in_background:
             self._publish()
 

@@ -21,6 +21,7 @@ from sb3_adatd.reports.sb3_logger import (
     write_report,
     write_row,
 )
+from sb3_adatd.reports.tensorboard import load_figures
 from sb3_adatd.results.history import History, read_history
 from sb3_adatd.results.result import with_findings
 
@@ -84,6 +85,11 @@ class Outputs:
             with guarded("The report", failures):
                 print(result)
         return failures
+
+    def prepare_to_draw(self) -> None:
+        if event_writers(self._model.logger):
+            with contextlib.suppress(Exception):  # ``draw`` will report it
+                load_figures()
 
     def draw(self, result: Evaluation, is_last: bool) -> list[Finding]:
         """Add its figures to TensorBoard, unless some were drawn a short while ago. Return what failed."""

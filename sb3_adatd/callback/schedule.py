@@ -19,6 +19,8 @@ _FIRST_POINT_OF_A_LONG_RUN = 8000
 #: An evaluation along the way takes this share of the timesteps since the last one.
 _SHARE_OF_THE_GAP = 0.1
 _USUAL_FEWEST_STEPS = 1000
+#: It takes more for the sake of an interval only while the run stays within this part of its share of the time.
+_PART_FOR_INTERVALS = 0.4
 #: Where time is short it takes as few as these, or one episode.
 _FEWEST_STEPS = 200
 _FEWEST_STEPS_OF_A_FINAL = 2000
@@ -160,23 +162,42 @@ class WithinShare(Schedule):
             return Allotment(span.n_steps)
         self._episode_length = episode_length
         if is_final:
-            wanted = span.n_steps
-            seconds, fewest = self._seconds_for_the_final(timesteps)
-        else:
-            wanted, fewest = self._steps_along_the_way(), self._fewest_steps()
-            n_points = max((self._horizon(timesteps) - timesteps) // self._gap(), 1)
-            seconds = self._seconds_for_points(timesteps) / n_points
+            return Allotment(self._steps_of_the_final(timesteps, time_a_step))
 
-        seconds_per_step = timing.seconds_per_step
-        if seconds_per_step is None:
-            seconds_per_step = timing.training_seconds / self._trained(timesteps)  # we are no slower than training
-            if is_final and wanted * seconds_per_step > seconds:
-                with timing.charged():
-                    seconds_per_step = _COST_FACTOR_WITH_FIT * time_a_step()
-        affordable = int(min(max(seconds / max(seconds_per_step, 1e-9), fewest), span.n_steps))
-        n_steps = min(affordable, wanted)
-        self._has_cut_back |= n_steps < wanted and timing.seconds_per_step is not None
-        return Allotment(n_steps, most=affordable if affordable > wanted else 0)
+        n_points = max((self._horizon(timesteps) - timesteps) // self._gap(), 1)
+        steps_per_second = 1 / self._seconds_per_step(timesteps)
+        affordable = self._seconds_for_points(timesteps) / n_points * steps_per_second
+        n_steps = self._cut_back(self._steps_along_the_way(), max(affordable, self._fewest_steps()))
+        seconds_to_spare = (
+            _PART_FOR_INTERVALS * self._allowed(timesteps, self._horizon(timesteps))
+            - timing.spent
+            - self._seconds_of_a_whole_final()
+        )
+        most = int(min(seconds_to_spare / n_points * steps_per_second, span.n_steps))
+        return Allotment(n_steps, most=most if most > n_steps else 0)
+
+    def _steps_of_the_final(self, timesteps: int, time_a_step: Callable[[], float]) -> int:
+        timing, wanted = self._timing, self._span.n_steps
+        seconds, fewest = self._seconds_for_the_final(timesteps)
+        seconds_per_step = self._seconds_per_step(timesteps)
+        # Small evaluations make a step look far dearer than it is, which must not cost the first final its steps.
+        if wanted * seconds_per_step > seconds and not (timing.is_pace_known or timing.n_finals):
+            with timing.charged():
+                seconds_per_step = max(_COST_FACTOR_WITH_FIT * time_a_step(), 1e-9)
+        return self._cut_back(wanted, max(seconds / seconds_per_step, fewest))
+
+    def _cut_back(self, wanted: int, affordable: float) -> int:
+        self._has_cut_back |= affordable < wanted and self._timing.seconds_per_step is not None
+        return int(min(wanted, affordable))
+
+    def _seconds_per_step(self, timesteps: int) -> float:
+        """Until an evaluation has been timed, it is taken to be no slower than training."""
+        timing = self._timing
+        return max(timing.seconds_per_step or timing.training_seconds / self._trained(timesteps), 1e-9)
+
+    def _seconds_of_a_whole_final(self) -> float:
+        per_step = self._timing.seconds_per_step or 0.0
+        return _COST_FACTOR_OF_THE_FINAL * self._span.n_steps * per_step + _SECONDS_FOR_FIGURES
 
     def _steps_along_the_way(self) -> int:
         span = self._span
@@ -221,9 +242,7 @@ class WithinShare(Schedule):
         allowed = self._allowed(timesteps, horizon)
         for_the_final = 0.0
         if horizon == self._span.total:
-            per_step = timing.seconds_per_step or 0.0
-            whole = _COST_FACTOR_OF_THE_FINAL * self._span.n_steps * per_step
-            shortest = self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL) * per_step
-            for_the_final = max(min(whole + _SECONDS_FOR_FIGURES, allowed / 3), shortest)
+            shortest = self._within_bounds(0, _FEWEST_STEPS_OF_A_FINAL) * (timing.seconds_per_step or 0.0)
+            for_the_final = max(min(self._seconds_of_a_whole_final(), allowed / 3), shortest)
         at_least = min(allowed / 2, _SECONDS_FOR_A_FIRST_CURVE) - timing.spent_evaluating
         return max(allowed - timing.spent - for_the_final, at_least, 0.0)

@@ -1,5 +1,6 @@
 """A planned evaluation, and its start: at once, or in the background. Either way the result is a future."""
 
+import functools
 import threading
 import time
 from collections.abc import Callable
@@ -20,6 +21,8 @@ from sb3_adatd.isolation.process import start_in_advance
 from sb3_adatd.reports.evaluation import Evaluation
 from sb3_adatd.rollouts.opening import portable_agent
 from sb3_adatd.settings import Settings
+
+_Record = Callable[[Evaluation], Evaluation]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,26 +59,31 @@ class Submitter:
         self.in_background = True
         start_in_advance(warm_up, settings.critic if isinstance(settings.critic, str) else None)
 
-    def submit(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> Future[Evaluation]:
-        """:param record: is given the result as soon as there is one, whatever has become of training by then"""
+    def submit(self, plan: Plan, record: _Record, meanwhile: Callable[[], None]) -> Future[Evaluation]:
+        """
+        :param record: is given the result as soon as there is one, whatever has become of training by then
+        :param meanwhile: is called once the episodes are under way. Where another process plays them, it is free
+        """
         future: Future[Evaluation] = Future()
         try:
             if self.in_background and (sent := self._send(plan, record)):
+                with self._timing.charged():
+                    meanwhile()
                 return sent
-            future.set_result(self._run(plan, record))
+            future.set_result(self._run(plan, record, functools.cache(meanwhile)))
         except Exception as error:
             future.set_exception(error)
         return future
 
-    def _run(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> Evaluation:
+    def _run(self, plan: Plan, record: _Record, meanwhile: Callable[[], None]) -> Evaluation:
         with self._timing.charged():
             warm_up(plan.settings.critic)
             began = time.perf_counter()
-            result = run_evaluation(plan.agent, self._source.subject(plan.env), plan.settings)
+            result = run_evaluation(plan.agent, self._source.subject(plan.env), plan.settings, lambda _: meanwhile())
             self._timing.note_evaluation(time.perf_counter() - began, _steps_taken(plan, result))
             return record(result)
 
-    def _send(self, plan: Plan, record: Callable[[Evaluation], Evaluation]) -> BackgroundCall | None:
+    def _send(self, plan: Plan, record: _Record) -> BackgroundCall | None:
         settings = plan.settings
         try:
             with self._timing.charged():

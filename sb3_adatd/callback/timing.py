@@ -8,6 +8,7 @@ from sb3_adatd.settings import LEAST_TIMEOUT
 
 _TIMEOUT_IN_TRAINING_STEPS = 5
 _SECONDS_THAT_SHOW_THE_PACE = 0.25
+_SECONDS_THAT_PROVE_THE_PACE = 1.0
 
 
 class Timing:
@@ -18,6 +19,7 @@ class Timing:
     :ivar spent: all that was, with what is paid only once, such as imports
     :ivar spent_evaluating: the part of it that evaluations took
     :ivar seconds_per_step: of the last evaluation, with its critic
+    :ivar is_pace_known: an evaluation has been so long that what any costs is a small part of ``seconds_per_step``
     :ivar timesteps: those of the calls of ``learn`` that have ended
     """
 
@@ -30,6 +32,7 @@ class Timing:
         self.spent = 0.0
         self.spent_evaluating = 0.0
         self.seconds_per_step: float | None = None
+        self.is_pace_known = False
         self.timesteps = 0
         self.n_finals = 0
 
@@ -60,6 +63,7 @@ class Timing:
         if seconds < _SECONDS_THAT_SHOW_THE_PACE:
             seconds_per_step = min(seconds_per_step, self.seconds_per_step or seconds_per_step)
         self.seconds_per_step = seconds_per_step
+        self.is_pace_known |= seconds >= _SECONDS_THAT_PROVE_THE_PACE
 
     @contextlib.contextmanager
     def charged(self) -> Iterator[None]:

@@ -241,6 +241,8 @@ def _make(env_id: str, kwargs: dict[str, Any]) -> gym.Env:
     except (gym.error.DependencyNotInstalled, ImportError) as error:
         entry = str(getattr(gym.registry.get(env_id), "entry_point", ""))
         cure = next((f"Run `pip install {names}`." for key, names in _ENGINES.items() if f".{key}" in entry), error)
+        if type(error) is ImportError:  # the package is there, but it is broken or of the wrong version
+            raise InputError(f"{env_id} could not be made: {error}") from error
         raise InputError(f"{env_id} needs a package that is not installed. {cure}") from error
     except Exception as error:
         given = f" with {kwargs}" if kwargs else ""

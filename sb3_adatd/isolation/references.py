@@ -29,6 +29,16 @@ _MOST_ITEMS = 512
 _MOST_OBJECTS = 20_000
 
 _only_the_script = contextvars.ContextVar("only_the_script", default=False)
+#: By name, the modules that have been found to be a library's.
+_library_modules: dict[str, Any] = {}
+
+
+def users_modules() -> list[str]:
+    """The names of those that are imported. Thousands are, so a library's module is examined only once."""
+    new = {name: module for name, module in sys.modules.copy().items() if _library_modules.get(name) is not module}
+    with modules_as_libraries(False):
+        _library_modules.update({name: module for name, module in new.items() if not is_users_module(name)})
+    return [name for name in new if is_users_module(name)]
 
 
 def is_users_module(name: str | None) -> bool:

@@ -22,7 +22,7 @@ import cloudpickle
 from sb3_adatd.errors import CopyError
 from sb3_adatd.isolation import installed
 from sb3_adatd.isolation.guard import sparing_files
-from sb3_adatd.isolation.references import is_users_module, modules_as_libraries, names_in
+from sb3_adatd.isolation.references import is_users_module, modules_as_libraries, names_in, users_modules
 from sb3_adatd.isolation.state_pickler import Reductions, StatePickler, why_not_copyable
 
 # cloudpickle keeps one list of the modules that go by value, for all threads.
@@ -86,7 +86,7 @@ def read_reply(content: bytes, code: list[Any]) -> Any:
 @contextlib.contextmanager
 def _users_modules_by_value() -> Iterator[None]:
     already = cloudpickle.list_registry_pickle_by_value()
-    names = [name for name in list(sys.modules) if name not in already and is_users_module(name)]
+    names = [name for name in users_modules() if name not in already]
     modules = {id(sys.modules[name]): sys.modules[name] for name in names if sys.modules[name].__name__ == name}
     for module in modules.values():
         cloudpickle.register_pickle_by_value(module)

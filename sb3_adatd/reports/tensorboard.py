@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import struct
 import textwrap
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,13 +37,18 @@ def _logged_metrics(result: Result) -> dict[str, float]:
     return {key: value for key, value in result.metrics.items() if key not in hidden}
 
 
+@functools.cache
+def load_figures() -> Callable[[Result], dict[str, bytes]]:
+    """Import Matplotlib, which takes as long as drawing does, and return the function that draws."""
+    with gc_paused():
+        from sb3_adatd.reports.figures import as_pngs
+
+    return as_pngs
+
+
 def summary_of_figures(result: Result, prefix: str, pngs: dict[str, bytes] | None = None) -> Summary:
     """:param pngs: the figures, if they have been drawn already"""
-    if not pngs:
-        with gc_paused():
-            from sb3_adatd.reports.figures import as_pngs
-
-        pngs = as_pngs(result)
+    pngs = pngs or load_figures()(result)
     sizes = {name: struct.unpack(">II", png[16:24]) for name, png in pngs.items()}
     return Summary(value=[_image(f"{prefix}/{name}", FIGURES[name], png, sizes[name]) for name, png in pngs.items()])
 

@@ -32,7 +32,7 @@ class ObservationReader:
             try:
                 x = np.array(observations if key == PLAIN else [one[key] for one in observations])
                 x = x.reshape(len(observations), *part.shape)
-                is_finite = x.dtype.kind != "f" or np.isfinite(x).all()
+                is_finite = x.dtype.kind != "f" or np.count_nonzero(np.isfinite(x)) == x.size
                 batch[key] = x.astype(part.dtype, copy=False) if is_finite else x
             except (ValueError, KeyError, TypeError) as error:
                 raise InputError(f"The environment gave an observation outside its own space: {error}") from error

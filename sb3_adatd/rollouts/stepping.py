@@ -293,12 +293,11 @@ class Rollouts:
         terminated, truncated = np.zeros((2, len(rewards)), dtype=bool)
         terminated[-width:] = ended
         truncated[-width:] = cut
-        values = bonus = None
+        values, bonus = self._actor.values_of([step.choice for step in steps]), None
         value_at_cut = np.full(len(rewards), np.nan)
-        if steps[0].choice.values is not None:
-            values = np.concatenate([step.choice.values for step in steps])
-            if (asked := np.arange(width) if is_exhausted else np.flatnonzero(cut)).size:
-                value_at_cut[asked - width] = self._last_values(slots[asked])
+        asked = np.arange(width) if is_exhausted else np.flatnonzero(cut)
+        if values is not None and asked.size:
+            value_at_cut[asked - width] = self._last_values(slots[asked])
         if steps[0].choice.log_probs is not None:
             bonus = -self._agent.entropy_coef * np.concatenate([step.choice.log_probs for step in steps])
         numbers = np.concatenate([self._numbers[slots]] * len(steps))
@@ -330,10 +329,9 @@ class Rollouts:
         """What the agent expects of the states at which these episodes were cut."""
         frames = {key: x[slots] for key, x in self._frames.items()}
         choice = self._choose(frames, self._states[slots], slots, self._ages[slots], None)
-        assert choice.values is not None
-        return (
-            choice.values if choice.log_probs is None else choice.values - self._agent.entropy_coef * choice.log_probs
-        )
+        values = self._actor.values_of([choice])
+        assert values is not None
+        return values if choice.log_probs is None else values - self._agent.entropy_coef * choice.log_probs
 
     def _sample(self, frames: Batch) -> None:
         n_bytes = len(self._samples) * sum(x.nbytes for x in frames.values())

@@ -31,6 +31,7 @@ _MOST_EPISODES = 64
 _FEWEST_LONG_EPISODES = 3
 _SHORT_EPISODE = 4
 _TRIES_OF_A_GENERATOR = 12
+_CHANGES_THAT_PROVE = 5
 _FEWEST_STEPS_OF_A_TRY = 10
 _REPEATS_IN_A_ROW = 24
 _WHOLE_REPEATS = 4
@@ -125,7 +126,8 @@ class Repeater:
 
         :param last_deadline: that of the search for the cause of a difference
         """
-        for original in self._originals[:most]:
+        # The first is played twice, or state that alternates with the resets could fall the same way in every pair.
+        for original in [*self._originals[:1], *self._originals[:most]]:
             is_late = self.repeats.n_compared and time.perf_counter() > deadline
             if self.repeats.difference or self._task.is_lost or is_late:
                 return
@@ -167,23 +169,26 @@ class Repeater:
         repeats.is_explained = True
 
     def _depends_on(self, original: Trace, n_steps: int, varies_globals: bool) -> bool:
-        """Whether the episode changes with one kind of generator, and comes back each time that this is set back."""
+        """
+        Whether the episode changes with one kind of generator, and comes back each time that this is set back.
 
-        def settled() -> Trace:
-            """The second of two plays, so that a leak from the episode before makes no difference."""
-            self._replay(original, n_steps)
-            return self._replay(original, n_steps)
+        A physics engine may differ now and then by itself, or in a cycle of resets. So a change counts only if the
+        same state of the generators brings it about several times, with unequal numbers of plays between.
+        """
 
-        reference = settled()
-        n_changed = 0
-        for shift in range(1, _TRIES_OF_A_GENERATOR + 1):
+        def settled(n_plays: int) -> list[Trace]:
+            """The plays after a first, so that a leak from the episode before makes no difference."""
+            return [self._replay(original, n_steps) for _ in range(n_plays + 1)][1:]
+
+        (reference,) = settled(1)
+        shift, n_changes = 1, 0
+        while shift <= _TRIES_OF_A_GENERATOR and n_changes < _CHANGES_THAT_PROVE:
             shifts = (shift, 0) if varies_globals else (0, shift)
-            n_changed += self._difference(reference, self._replay(original, n_steps, *shifts)) is not None
-            if self._difference(reference, settled()):
+            has_changed = self._difference(reference, self._replay(original, n_steps, *shifts)) is not None
+            if any(self._difference(reference, again) for again in settled(1 + n_changes % 3)):
                 return False
-            if n_changed == _TRIES_OF_A_GENERATOR // 2:
-                break
-        return n_changed > 0
+            shift, n_changes = (shift, n_changes + 1) if has_changed else (shift + 1, 0)
+        return n_changes == _CHANGES_THAT_PROVE
 
     def _is_from_earlier_episodes(self, original: Trace, difference: Difference, values: np.ndarray) -> bool:
         """

@@ -32,16 +32,17 @@ def policy_of(algo, **options):
 @torch.no_grad()
 def test_an_actor_critic_gives_sb3s_probabilities_and_values(options):
     policy, obs = policy_of(PPO, **options), torch.as_tensor(OBSERVATIONS)
-    logits, values = NumpyNetworks.of(policy)(OBSERVATIONS)
+    networks = NumpyNetworks.of(policy)
+    logits, values = networks.outputs(OBSERVATIONS), networks.values(OBSERVATIONS)
     expected = policy.get_distribution(obs).distribution.probs
     np.testing.assert_allclose(torch.softmax(torch.as_tensor(logits), 1), expected, atol=1e-5)
-    np.testing.assert_allclose(values, policy.predict_values(obs), atol=1e-5)
+    np.testing.assert_allclose(values, policy.predict_values(obs).ravel(), atol=1e-5)
 
 
 @torch.no_grad()
 def test_a_dqn_gives_the_q_of_its_online_network():
     policy = policy_of(DQN)
-    (q,) = NumpyNetworks.of(policy)(OBSERVATIONS)
+    q = NumpyNetworks.of(policy).outputs(OBSERVATIONS)
     np.testing.assert_allclose(q, policy.q_net(torch.as_tensor(OBSERVATIONS)), atol=1e-5)
 
 

@@ -9,6 +9,7 @@ from sb3_adatd.callback.timing import Timing
 
 class Run:
     def __init__(self, seconds_per_step, share=0.1, may_shorten=True, seconds_to_start=0.0, length=100, **span):
+        self.seconds_for_any = span.pop("seconds_for_any", 0.0)
         self.length, self.span = length, span
         self.seconds_per_step, self.share, self.may_shorten = seconds_per_step, share, may_shorten
         self.now, self.timesteps, self.points = 0.0, 0, {}
@@ -35,9 +36,10 @@ class Run:
                 )
                 n_steps = max(steps.usual, min(steps.most, 10 * self.length))
                 self.points[self.timesteps] = n_steps
+                seconds = self.seconds_for_any + n_steps * self.seconds_per_step
                 with self.timing.charged():
-                    self.now += n_steps * self.seconds_per_step
-                self.timing.note_evaluation(n_steps * self.seconds_per_step, n_steps)
+                    self.now += seconds
+                self.timing.note_evaluation(seconds, n_steps)
         self.timing.end_learn(self.timesteps - start)
         self.findings = schedule.findings()
         return self
@@ -65,6 +67,19 @@ def test_a_simulator_that_is_as_slow_as_training_gets_all_its_points():
 )
 def test_points_are_larger_where_an_interval_or_the_best_model_needs_it(options, n_steps):
     assert Run(1e-5, **options).learn(100_000).points[50_000] == n_steps
+
+
+def test_the_episodes_for_an_interval_are_played_only_while_they_cost_little():
+    run = Run(8e-5, length=500, time_limit=500).learn(100_000)
+    assert len(run.points) == 10
+    assert run.overhead <= 0.04
+    assert not run.findings
+
+
+def test_what_any_evaluation_costs_does_not_shorten_the_final_one():
+    run = Run(3e-5, seconds_to_start=0.5, seconds_for_any=0.12).learn(20_000)
+    assert max(list(run.points.values())[1:-1]) < 1000
+    assert run.points[20_000] == 10_000
 
 
 def test_steps_that_the_user_chose_are_kept_and_no_share_ignores_the_clock():

@@ -1,5 +1,6 @@
 """Each mistake gets its own code, and what only looks like one does not."""
 
+import itertools
 import json
 import os
 from functools import partial
@@ -329,6 +330,22 @@ def test_going_through_levels_in_turn_is_only_a_caution():
 def test_a_physics_engines_memory_is_no_problem():
     pytest.importorskip("Box2D")
     assert problems(quick_check("BipedalWalkerHardcore-v3", n_steps=300)) == []
+
+
+class CyclesWithResets(Puck):
+    """As a physics engine does that hands out its slots in turn."""
+
+    def __init__(self, cycle):
+        super().__init__()
+        self.cycle = itertools.cycle(cycle)
+
+    def first_state(self):
+        return super().first_state() + np.array([0, next(self.cycle)])
+
+
+@pytest.mark.parametrize("cycle", [(0, 0.1), (0, 0.1, 0.2), (0, 0, 0.1), (0, 0.1, 0.1, 0.2)])
+def test_state_that_cycles_with_the_resets_is_not_blamed_on_a_generator(cycle):
+    assert list(own_findings(quick_check(CyclesWithResets(cycle)))) == ["reset-leaks"]
 
 
 class KeepsStatistics(Tank):
