@@ -71,12 +71,13 @@ def measure_cases(cases: dict[str, Any], args: argparse.Namespace) -> None:
     planted: Counter[str] = Counter()
     hits: Counter[str] = Counter()
     false_alarms: Counter[str] = Counter()
-    n_healthy = n_accused = n_accused_by_one_look = n_looks = 0
+    n_healthy = n_accused = n_accused_by_a_tenth = n_accused_by_one_look = n_looks = 0
     for case, looks, heard in runs(cases, args):
         if case.fault is None:
             n_healthy += 1
             n_looks += len(looks)
             n_accused += bool(heard.told)
+            n_accused_by_a_tenth += bool(replay(looks[::-10][::-1]).told)
             n_accused_by_one_look += bool(replay(looks[-1:]).told)
         else:
             planted[case.fault] += 1
@@ -96,7 +97,7 @@ def measure_cases(cases: dict[str, Any], args: argparse.Namespace) -> None:
         print(f"| `{code}` | {hits[code]} of {planted[code]} | {false_alarms[code]} |")
     print(
         f"\nNamed {hits.total()} of {planted.total()} mistakes. Accused {n_accused} of {n_healthy} healthy runs in "
-        f"{n_looks} looks, and {n_accused_by_one_look} by the last look alone."
+        f"{n_looks} looks, {n_accused_by_a_tenth} by every tenth look, and {n_accused_by_one_look} by the last look alone."
     )
 
 

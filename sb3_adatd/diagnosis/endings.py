@@ -1,5 +1,7 @@
 """Whether ``terminated`` and ``truncated`` mean what SB3 takes them to mean."""
 
+import math
+
 import numpy as np
 
 from sb3_adatd.diagnosis.explaining import Sample, explained_share, telling_columns
@@ -158,6 +160,9 @@ def _counts_to_the_end(observed: Observed, signs: EndingSigns) -> bool:
         return False
     if min(abs(at_the_end), abs(at_the_end - 1)) <= 1.5 * abs(tick):
         return True
+    # A task knows nothing of a TimeLimit around it. A clock in units of its own, such as frames, would simply run on.
+    if observed.time_limit == signs.limit and not math.isclose(abs(tick), 1, rel_tol=1e-3):
+        return False
     # A steady walk moves a column too, but only a clock keeps its pace whatever the agent does.
     if observed.actions is None:
         return observed.is_training

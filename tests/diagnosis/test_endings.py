@@ -60,6 +60,15 @@ def test_a_steady_walk_is_no_clock():
     assert not problems(from_transitions(data, actions=np.ones(1000)))
 
 
+@pytest.mark.parametrize(("tick", "codes"), [(4, []), (1, ["end-as-truncated"])])
+def test_a_frame_counter_under_a_time_limit_is_no_end(tick, codes):
+    ages = np.tile(np.arange(50), 20)
+    counter = 1.0 * tick * ages[:, None]
+    data = Transitions(counter, np.ones(1000), counter + tick, np.zeros(1000), ages == 49)
+    actions = np.random.default_rng(0).integers(2, size=1000)
+    assert list(problems(from_transitions(data, actions=actions, time_limit=50))) == codes
+
+
 def test_an_algorithm_with_no_values_is_not_harmed_by_either_flag():
     for env in (Room(end="terminated"), Room(clock="elapsed")):
         assert not problems(observe(env, thermostat, algo="ARS", timesteps=50_000))
