@@ -35,6 +35,7 @@ _STEPS_FOR_EACH_AGENT = 20_000
 _FEWEST_DEFAULT_STEPS = 100_000
 #: Loading leaves weights in reference cycles, and Python's garbage collector counts objects and not their bytes.
 _BYTES_BETWEEN_COLLECTIONS = 32 * 2**20
+_ONLY_SCORED = "a race only scores its winner; evaluate that for the rest"
 
 #: By name, a function that gives the agent. A file is loaded for each of its turns, and is not kept in between.
 Loaders = Mapping[str, Callable[[], Any]]
@@ -158,6 +159,7 @@ def run_race(
                 evaluation = player.evaluate(
                     winner.name, race.n_seeds, n_episodes, race.n_steps - race.spent, is_last=True
                 )
+                evaluation = _with_reasons_of_a_race(evaluation)
     finally:
         close_spare_processes()
     return outcome_of(race, winner, evaluation, settings.seed), evaluation
@@ -199,6 +201,13 @@ def _settings_for_measures(settings: Settings, keys: Sequence[str]) -> Settings:
         plays_other_mode=False,
         baselines=False,
     )
+
+
+def _with_reasons_of_a_race(evaluation: Evaluation) -> Evaluation:
+    """The usual reasons for what is missing name arguments that only ``evaluate`` has."""
+    omitted = evaluation.omitted | {"baseline/random": _ONLY_SCORED}
+    skipped = dict.fromkeys(evaluation.skipped_checks, _ONLY_SCORED)
+    return dataclasses.replace(evaluation, omitted=omitted, skipped_checks=skipped)
 
 
 def _check_any_played(race: Race) -> None:

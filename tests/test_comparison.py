@@ -368,7 +368,7 @@ def test_a_validation_set_and_a_test_set_are_not_compared_in_silence(kind, form)
 def test_a_long_tail_is_named_beneath_the_ranking_however_many_the_episodes():
     tail = caution("narrow-interval", "It may be too narrow.", skewness=-9.0)
     comparison = compare({"a": scored(np.tile(LUCK, 3), findings=[tail]), "b": scored(np.tile(NOISE, 3))})
-    assert "On the numbers of a: may be too narrow" in comparison._repr_html_()
+    assert "On the reward of a: may be too narrow" in comparison._repr_html_()
 
 
 def test_a_users_tex_setting_loses_no_figure():
@@ -414,3 +414,10 @@ def test_starts_that_repeat_are_counted_and_resets_is_named(prices, options, n_s
     assert (finding and finding.evidence["n_starts"]) == n_starts
     assert ("only 40 different starts" in str(compare([result, result]))) == bool(n_starts)
     assert finding is None or "resets" in finding.cure
+
+
+def test_a_caution_on_the_value_stands_beneath_the_ranking_in_a_few_words():
+    guess = caution("cut-short", "Episodes are cut short for this gamma.", tail_weight=0.4)
+    shown = str(compare({"a": scored(LUCK, findings=[guess]), "b": scored(NOISE)}))
+    assert "On the value of a: 40% of a return is a guess" in shown
+    assert "cut short" not in shown

@@ -264,3 +264,9 @@ def test_the_files_of_a_folder_are_not_all_held_in_memory(monkeypatch):
     monkeypatch.setattr("sb3_adatd.selection.load_agent", loading)
     select_best("run", Echo, n_steps=150, seed=0)
     assert len(counts) > 10 and max(counts) <= 5
+
+
+def test_the_report_advises_no_argument_that_select_best_lacks():
+    chosen = select_best(drivers(1, 2), Drive, n_steps=400, seed=0, progress_bar=False)
+    assert "no-better-than-random" in chosen.evaluation.skipped_checks
+    assert "baselines=" not in " ".join([str(chosen), *chosen.evaluation.skipped_checks.values()])

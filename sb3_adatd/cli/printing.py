@@ -12,6 +12,7 @@ from sb3_adatd.cli.batch_ranking import BatchRanking, Entry
 from sb3_adatd.episodes import as_plain
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.ranking_terminal import for_terminal
+from sb3_adatd.reports.remarks import listed_findings
 from sb3_adatd.reports.terminal import finding_text, printable, report
 from sb3_adatd.results.files import as_json
 from sb3_adatd.results.scenarios import Scenarios
@@ -85,7 +86,7 @@ def _summarised(entries: Sequence[Entry]) -> list[tuple[Finding, str]]:
     """The findings to print, gravest first, each with the words that say whom it concerns."""
     kinds: dict[tuple[str, str], list[tuple[Finding, Entry]]] = {}
     for entry in entries:
-        for finding in entry.result.findings:
+        for finding in listed_findings(entry.result):
             kinds.setdefault((finding.severity, finding.code), []).append((finding, entry))
 
     shown = []

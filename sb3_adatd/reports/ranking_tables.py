@@ -10,7 +10,7 @@ import numpy as np
 from sb3_adatd.criteria import Criterion
 from sb3_adatd.findings import Finding, gravest_first
 from sb3_adatd.reports.blocks import Table
-from sb3_adatd.reports.remarks import remarks_on
+from sb3_adatd.reports.remarks import OF_FEW_EPISODES, remarks_on
 from sb3_adatd.reports.terminal import number, rounded
 from sb3_adatd.results.ranking import Ranking, by_merit, scores
 from sb3_adatd.results.result import Result
@@ -186,16 +186,19 @@ def measure_in_words(by: Criterion, gammas: set[float]) -> str:
 
 
 def _other_limits(outcome: Ranking | Scenarios) -> list[str]:
-    """What limits the ranked means of the agents whose intervals have no mark, such as a long tail of rewards."""
-    concerned: dict[str, dict[str, None]] = {}
+    """What else limits the numbers that are shown, such as a long tail of rewards. The ranked measure comes first."""
+    concerned: dict[tuple[str, str], dict[str, None]] = {}
     for ranking in _rankings(outcome):
-        for name, (result,) in ranking.runs.items():
-            for words in [] if name in ranking.few_episodes else remarks_on(result, ranking.by.key):
-                concerned.setdefault(words, {})[name] = None
+        for key in dict.fromkeys([ranking.by.key, "mean_reward", "value"]):
+            for name, (result,) in ranking.runs.items():
+                is_marked = key == "mean_reward" and name in ranking.few_episodes
+                for words in remarks_on(result, key, but=OF_FEW_EPISODES if is_marked else ()):
+                    concerned.setdefault((key, words), {})[name] = None
     notes = []
-    for words, names in list(concerned.items())[:_MOST_LIMITS]:
+    for (key, words), names in list(concerned.items())[:_MOST_LIMITS]:
         more = f" and {len(names) - _MOST_LIMITS} more" if len(names) > _MOST_LIMITS else ""
-        notes.append(f"On the numbers of {', '.join(list(names)[:_MOST_LIMITS])}{more}: {words}.")
+        measure = "value" if key == "value" else "reward"
+        notes.append(f"On the {measure} of {', '.join(list(names)[:_MOST_LIMITS])}{more}: {words}.")
     return notes
 
 

@@ -4,6 +4,8 @@ The cautions that are about one number, and not about the task or the agent.
 Healthy runs often get them. So a report puts each beside its number in a few words, and leaves it out of the list.
 """
 
+from collections.abc import Collection
+
 from sb3_adatd.findings import Finding
 from sb3_adatd.results.result import Result
 
@@ -23,9 +25,14 @@ _KEYS = {
 }
 
 
-def remarks_on(result: Result, key: str) -> list[str]:
-    """What limits this metric, each in a few words."""
-    return [words for finding in result.findings if _KEYS.get(finding.code) == key and (words := _words(finding))]
+def remarks_on(result: Result, key: str, but: Collection[str] = ()) -> list[str]:
+    """
+    What limits this metric, each in a few words.
+
+    :param but: the codes to leave out
+    """
+    findings = [one for one in result.findings if _KEYS.get(one.code) == key and one.code not in but]
+    return [words for finding in findings if (words := _words(finding))]
 
 
 def listed_findings(result: Result) -> list[Finding]:
