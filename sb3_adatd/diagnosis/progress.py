@@ -18,6 +18,8 @@ _FALSE_ALARMS = 0.005
 _LARGE_BESIDE_SIZE = 0.25
 _LARGE_BESIDE_GAIN = 1 / 3
 _LARGE_BESIDE_SPREAD = 0.5
+#: A2C and DQN often lose half of their reward for a long while, and win it back.
+_LARGE_BESIDE_GAIN_IN_MID_RUN = 2 / 3
 #: A young policy's reward swings by luck. But an early peak may be a loaded agent's, which has far more to lose.
 _LARGE_BESIDE_AN_EARLY_PEAK = 0.8
 _FEWEST_EPISODES = 2
@@ -31,7 +33,10 @@ def fall_in_reward(observed: Observed, code: str) -> Finding | None:
     rewards = rewards_of(observed)
     if rewards is None:
         return None
-    finding = reward_collapsed(observed.progress.curve, RewardPoint(observed.timesteps, rewards, observed.start_value))
+    last = RewardPoint(observed.timesteps, rewards, observed.start_value)
+    may_recover = observed.is_mid_run and code == "reward-collapsed"
+    share_of_gain = _LARGE_BESIDE_GAIN_IN_MID_RUN if may_recover else _LARGE_BESIDE_GAIN
+    finding = reward_collapsed(observed.progress.curve, last, share_of_gain)
     if finding is None or finding.code != code:
         return None
     if code == "discount-too-short":
@@ -43,7 +48,9 @@ def fall_in_reward(observed: Observed, code: str) -> Finding | None:
     return finding
 
 
-def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Finding | None:
+def reward_collapsed(
+    earlier: Sequence[RewardPoint], last: RewardPoint, share_of_gain: float = _LARGE_BESIDE_GAIN
+) -> Finding | None:
     """The last reward is far below an earlier one, by more than the luckiest of so many evaluations would be."""
     earlier = [point for point in earlier if len(point.rewards)]
     if not earlier or len(last.rewards) < _FEWEST_EPISODES:
@@ -61,7 +68,7 @@ def reward_collapsed(earlier: Sequence[RewardPoint], last: RewardPoint) -> Findi
         size = max(abs(then), abs(now))
         large = max(
             _LARGE_BESIDE_SIZE * size,
-            _LARGE_BESIDE_GAIN * (then - lowest),
+            share_of_gain * (then - lowest),
             _LARGE_BESIDE_SPREAD * math.sqrt(pooled),
         )
         error = math.sqrt(sum(max(pooled, one.rewards.var()) / len(one.rewards) for one in (peak, last)))

@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 
-from sb3_adatd.agents.training import RewardPoint
-from sb3_adatd.diagnosis.progress import reward_collapsed
+from sb3_adatd.agents.training import Progress, RewardPoint
+from sb3_adatd.diagnosis.progress import fall_in_reward, reward_collapsed
+from sb3_adatd.transitions import Transitions
+from tests.diagnosis.playing import from_transitions
 
 
 def collapse_in(means, spread=10.0, n_episodes=20, seed=0, eval_freq=10_000):
@@ -27,6 +30,17 @@ def test_the_swings_of_a_young_policy_are_no_collapse_but_the_ruin_of_a_loaded_o
     assert collapse_in([10, 25, 9], spread=2)
     assert not collapse_in([10, 25, 9], spread=2, eval_freq=500)
     assert collapse_in([500, 300, 9], spread=2, eval_freq=500)
+
+
+@pytest.mark.parametrize(
+    ("reward", "is_mid_run", "is_named"), [(250, True, False), (100, True, True), (250, False, True)]
+)
+def test_in_the_middle_of_a_run_only_a_deep_fall_is_a_collapse(reward, is_mid_run, is_named):
+    states, ends = np.zeros((20, 1)), np.ones(20, dtype=bool)
+    data = Transitions(states, np.full(20, reward), states, ends, ~ends)
+    progress = Progress(curve=[RewardPoint(0, np.full(20, 20.0)), RewardPoint(20_000, np.full(20, 480.0))])
+    observed = from_transitions(data, timesteps=70_000, progress=progress, is_mid_run=is_mid_run)
+    assert (fall_in_reward(observed, "reward-collapsed") is not None) == is_named
 
 
 def test_the_luckiest_of_many_evaluations_is_no_peak():
