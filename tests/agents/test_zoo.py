@@ -54,7 +54,10 @@ def test_the_documented_command_logs_and_keeps_a_best_model_and_its_folder_gives
 @pytest.mark.parametrize(("algo", "env"), RUNS)
 @pytest.mark.slow
 def test_each_configuration_trains_with_the_callback(algo, env, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["train", *arguments(algo, env, CONFIGS / f"{algo}.yml"), "--verbose", "0"])
+    flags = [*arguments(algo, env, CONFIGS / f"{algo}.yml"), "--verbose", "0"]
+    if algo in ("dqn", "td3"):  # so short a run would otherwise make no update, and be told so
+        flags += ["--hyperparams", "learning_starts:100"]
+    monkeypatch.setattr(sys, "argv", ["train", *flags])
     train()
     assert len(curve(f"runs/{env}/{algo.upper()}_1", "adatd/rmsbe")) == 1
     assert load_agent(f"logs/{algo}/{env}_1").algo == algo.upper()
