@@ -72,9 +72,12 @@ parent = os.getpid()
 
 class Stuck(Countdown):
     n_taken = staticmethod(itertools.count(1).__next__)
+    n_as_a_copy = 0
 
     def step(self, action):
-        if os.getpid() != parent and os.path.exists("log") and os.path.getsize("log/adatd_history.jsonl"):
+        self.n_as_a_copy += os.getpid() != parent
+        is_evaluated = self.n_as_a_copy > 40  # a proof repeats at most the 20 steps between two evaluations
+        if is_evaluated and os.path.exists("log") and os.path.getsize("log/adatd_history.jsonl"):
             open("stuck", "w").close()
             time.sleep(600)
         if os.getpid() == parent and self.n_taken() == 42:
