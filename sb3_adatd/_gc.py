@@ -16,4 +16,12 @@ def gc_paused() -> Iterator[None]:
         yield
     finally:
         if collecting:
+            _age_all_objects()
             gc.enable()
+
+
+def _age_all_objects() -> None:
+    """Move them to the oldest generation without a pass, so that they do not set one off after the pause either."""
+    if not gc.get_freeze_count():  # what the program itself has frozen must stay so
+        gc.freeze()
+        gc.unfreeze()
