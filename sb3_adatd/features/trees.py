@@ -185,12 +185,24 @@ def _best_split(
 
 @compiled
 def _descend(points: np.ndarray, roots: np.ndarray, nodes: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """The leaf of each point in each tree."""
+    """
+    The leaf of each point in each tree.
+
+    All points go down one level at a time, so that the processor need not wait for one point's node to find the next.
+    """
     leaves = np.empty((len(roots), len(points)), dtype=np.int32)
     for tree in range(len(roots)):
-        for row in range(len(points)):
-            at = roots[tree]
-            while nodes[at, 3] < 0:
-                at = nodes[at, 1] if points[row, nodes[at, 0]] <= thresholds[at] else nodes[at, 2]
-            leaves[tree, row] = nodes[at, 3]
+        # The first n_descending entries are the points that have not reached a leaf, and their nodes.
+        rows = np.arange(len(points))
+        at = np.full(len(points), roots[tree])
+        n_descending = len(points)
+        while n_descending:
+            n_kept = 0
+            for k in range(n_descending):
+                row, node = rows[k], at[k]
+                is_left = points[row, nodes[node, 0]] <= thresholds[node]
+                leaves[tree, row] = nodes[node, 3]
+                rows[n_kept], at[n_kept] = row, nodes[node, 2 - is_left]
+                n_kept += nodes[node, 3] < 0
+            n_descending = n_kept
     return leaves
