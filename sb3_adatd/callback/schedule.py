@@ -13,6 +13,7 @@ _N_POINTS = 10
 _EARLY_GAP = 20_000
 _GROWTH = 0.25
 _WIDEST_GAP = 250_000
+_LEAST_SHARE_OF_THE_LAST_GAP = 0.9
 #: A long run gets a first point this early, so that a mistake in its task is told soon.
 _FIRST_POINT_OF_A_LONG_RUN = 8000
 
@@ -83,7 +84,7 @@ class Schedule:
 
     def is_due(self, timesteps: int) -> bool:
         """Whether to evaluate now. If so, it moves on to the next point."""
-        if timesteps < self.next_point or self._span.total - timesteps < self.narrowest_gap:
+        if timesteps < self.next_point or self._is_near_the_final(timesteps):
             return False
         self._schedule_next_point(timesteps)
         return True
@@ -91,8 +92,12 @@ class Schedule:
     def _schedule_next_point(self, timesteps: int) -> None:
         self._passed = timesteps
         self.next_point = timesteps + self._gap()
-        if self._span.total - self.next_point < self.narrowest_gap:  # the final evaluation is near
+        if self._is_near_the_final(self.next_point):
             self.next_point = math.inf
+
+    def _is_near_the_final(self, timesteps: float) -> bool:
+        """Points come a few steps late where they wait for a proof, which must not cost the curve its last one."""
+        return self._span.total - timesteps < _LEAST_SHARE_OF_THE_LAST_GAP * self.narrowest_gap
 
     def steps_for(
         self, timesteps: int, is_final: bool, time_a_step: Callable[[], float], episode_length: float = 0.0

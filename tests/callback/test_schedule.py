@@ -106,3 +106,9 @@ def test_short_calls_of_learn_share_one_budget_and_each_ends_with_a_point(share)
         run.learn(1000)
     assert list(run.points) == list(range(1000, 200_001, 1000))
     assert run.overhead <= 0.1
+
+
+def test_points_that_come_a_few_steps_late_do_not_cost_the_curve_its_last_one():
+    schedule = Schedule(Span(start=0, total=100_000, n_steps=10_000, may_shorten=False), Timing())
+    points = [timesteps for timesteps in range(0, 100_000, 30) if schedule.is_due(timesteps)]
+    assert points == list(range(10_020, 100_000, 10_020))
