@@ -26,7 +26,7 @@ from sb3_adatd.rollouts.collecting import dry_run
 from sb3_adatd.rollouts.env_source import chosen_env, find_source, holds_training_env, is_environment
 from sb3_adatd.rollouts.playing import Collected, check_size
 from sb3_adatd.rollouts.replay import shows_its_steps
-from sb3_adatd.rollouts.strategy import Origin, needs_proof
+from sb3_adatd.rollouts.strategy import Obstacles, Origin, Place, choose_strategy, needs_proof
 from sb3_adatd.rollouts.training_stream import TrainingStream
 from sb3_adatd.rollouts.traits import Traits, traits_of
 from sb3_adatd.settings import Settings
@@ -111,6 +111,15 @@ class EpisodeSource:
                 self._check_set_up(as_agent(model, is_learning=True), env, process_lock)
             self._set_up = set_up
         self._start_or_stop_stream()
+
+    def start_workers(self) -> None:
+        """Where each copy is played in a process of its own, start those now, so that no evaluation waits for them."""
+        if self.reads_training or not self._is_copy or self.traits is None:
+            return
+        agent = as_agent(self._model, is_learning=True)
+        strategy = choose_strategy(Origin.TRAINING, self.traits, agent, self._settings, Obstacles())
+        if strategy.place is Place.A_PROCESS_EACH:
+            start_in_advance(_import_evaluation, n_processes=self._model.n_envs)
 
     def observe_step(self, variables: dict[str, Any], outlook: Callable[[], Outlook]) -> None:
         """

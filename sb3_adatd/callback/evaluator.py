@@ -232,6 +232,9 @@ class PolicyEvaluator(EventCallback):
                 warn("PolicyEvaluator evaluates in this process, not in the background: its parent would not wait.")
         elif self.background:
             self._submitter.use_background(self._settings)
+        elif not self._is_off():
+            with self._timing.charged():
+                self._source.start_workers()
         self.prefix = claim_prefix(self.prefix, self.locals)
         self._begin_run()
         self._learn_call = LearnCall(functools.partial(self._finish, is_interrupted=True))
@@ -367,8 +370,7 @@ class PolicyEvaluator(EventCallback):
                 self._submitted = None
             self._publish(calls_children=not is_interrupted)
             is_evaluated = self.num_timesteps == self._evaluated_at and self.last_evaluation is not None
-            is_off = self.eval_freq is not None and self.eval_freq <= 0
-            if not (is_interrupted or is_evaluated or is_off):
+            if not (is_interrupted or is_evaluated or self._is_off()):
                 self._evaluate(is_final=True)
                 self._publish()
             elif is_evaluated and not is_interrupted:
@@ -420,6 +422,9 @@ class PolicyEvaluator(EventCallback):
         self._outputs.begin(model, self.log_path, self.prefix)
         self._evaluated_at = model.num_timesteps
         self._is_running, self._is_stopping = True, False
+
+    def _is_off(self) -> bool:
+        return self.eval_freq is not None and self.eval_freq <= 0
 
     def _outlook(self) -> Outlook:
         return self._timetable.outlook(self.n_calls, self.eval_freq)

@@ -180,10 +180,11 @@ def borrowed_process() -> Iterator[Process]:
         give_back(process)
 
 
-def start_in_advance(prepare: Callable[..., Any] = os.getpid, *arguments: Any) -> None:
-    """Start an evaluation process and have it call ``prepare``, without waiting for it."""
-    with borrowed_process() as process:
-        process.tell(prepare, *arguments)
+def start_in_advance(prepare: Callable[..., Any] = os.getpid, *arguments: Any, n_processes: int = 1) -> None:
+    """See that so many evaluation processes are idle and have each call ``prepare``, without waiting for them."""
+    with contextlib.ExitStack() as stack:
+        for _ in range(n_processes):
+            stack.enter_context(borrowed_process()).tell(prepare, *arguments)
 
 
 def close_spare_processes() -> None:

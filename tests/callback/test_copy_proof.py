@@ -21,7 +21,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
 from sb3_adatd import PolicyEvaluator, evaluate, load_agent, read_history
-from tests.toys import START_METHOD, Countdown, Masked
+from sb3_adatd.isolation.process import close_spare_processes
+from tests.toys import START_METHOD, Countdown, Masked, evaluation_processes
 
 FALLS_BACK = "cannot be copied faithfully.*training's own.*eval_env"
 LIGHT = {"critic": None, "n_steps": 60, "diagnose": False}
@@ -106,6 +107,19 @@ class Steered(Job):
 def test_a_faithful_copy_is_proved(make_model):
     model = make_model()
     assert result_of(model).settings["copy_proof"] == "proved"
+
+
+def test_the_processes_for_copies_of_workers_start_with_training():
+    class Census(BaseCallback):
+        def _on_step(self):
+            self.n_processes = len(evaluation_processes())
+            return False
+
+    close_spare_processes()
+    env = make_vec_env(Job, 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": START_METHOD})
+    with contextlib.closing(env):
+        ppo(env).learn(128, [PolicyEvaluator(**LIGHT), census := Census()])
+    assert census.n_processes == 2
     model.get_env().close()
 
 
