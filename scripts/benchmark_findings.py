@@ -97,7 +97,8 @@ def measure_cases(cases: dict[str, Any], args: argparse.Namespace) -> None:
         print(f"| `{code}` | {hits[code]} of {planted[code]} | {false_alarms[code]} |")
     print(
         f"\nNamed {hits.total()} of {planted.total()} mistakes. Accused {n_accused} of {n_healthy} healthy runs in "
-        f"{n_looks} looks, {n_accused_by_a_tenth} by every tenth look, and {n_accused_by_one_look} by the last look alone."
+        f"{n_looks} looks, {n_accused_by_a_tenth} by every tenth look, "
+        f"and {n_accused_by_one_look} by the last look alone."
     )
 
 

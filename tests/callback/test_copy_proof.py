@@ -107,6 +107,7 @@ class Steered(Job):
 def test_a_faithful_copy_is_proved(make_model):
     model = make_model()
     assert result_of(model).settings["copy_proof"] == "proved"
+    model.get_env().close()
 
 
 def test_the_processes_for_copies_of_workers_start_with_training():
@@ -120,7 +121,6 @@ def test_the_processes_for_copies_of_workers_start_with_training():
     with contextlib.closing(env):
         ppo(env).learn(128, [PolicyEvaluator(**LIGHT), census := Census()])
     assert census.n_processes == 2
-    model.get_env().close()
 
 
 def test_a_stock_task_needs_no_proof_and_outside_training_there_can_be_none():
