@@ -121,6 +121,10 @@ class Baselines:
     parameters: dict[str, float] = field(default_factory=dict)
     state_names: set[str] = field(default_factory=set)
 
+    @property
+    def n_steps(self) -> int:
+        return sum(played.n_steps for played in (self.random, self.constant, *self.trials) if played is not None)
+
 
 def following_values(values: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """For each row, the value of the next one; NaN for the last row of a segment."""

@@ -86,7 +86,7 @@ class ProblemTracker:
         self._of_other_mode = [one for one in result.diagnosis.findings if one.code in OF_THE_OTHER_MODE]
         sure = self._verdicts.review(result.diagnosis, result.run.num_timesteps, self._last_timestep, not is_mid_run)
         others = [one for one in result.findings if one.severity != "problem" or one not in result.diagnosis.findings]
-        return dataclasses.replace(result, findings=[*sure, *others], diagnosis=None, baselines=None)
+        return dataclasses.replace(result, findings=[*sure, *others], diagnosis=None, baselines=None, n_extra_steps=0)
 
     def release(self, result: Evaluation) -> list[Finding]:
         """Training has ended with this evaluation. Return the problems that were held back of it."""

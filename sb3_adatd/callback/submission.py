@@ -80,7 +80,7 @@ class Submitter:
             warm_up(plan.settings.critic)
             began = time.perf_counter()
             result = run_evaluation(plan.agent, self._source.subject(plan.env), plan.settings, lambda _: meanwhile())
-            self._timing.note_evaluation(time.perf_counter() - began, _steps_taken(plan, result))
+            self._timing.note_evaluation(time.perf_counter() - began, result.metrics["n_steps"] + result.n_extra_steps)
             return record(result)
 
     def _send(self, plan: Plan, record: _Record) -> BackgroundCall | None:
@@ -98,12 +98,3 @@ class Submitter:
             )
             return None
         return BackgroundCall(call, settings.timeout, self._process_lock, then=record)
-
-
-def _steps_taken(plan: Plan, result: Evaluation) -> float:
-    """The steps that the evaluation took, including those of the baselines if it played them."""
-    baselines, progress = result.baselines, plan.agent.progress
-    if baselines is None or (progress is not None and progress.baselines is not None):
-        return result.metrics["n_steps"]
-    played = filter(None, [baselines.random, baselines.constant, *baselines.trials])
-    return result.metrics["n_steps"] + sum(experience.n_steps for experience in played)

@@ -92,6 +92,7 @@ def analyse(agent: Agent, collected: Collected, settings: Settings, began: float
         constant_action=None if baselines.constant_action is None else action_as_text(baselines.constant_action),
         diagnosis=diagnosis if agent.is_learning else None,
         baselines=baselines if agent.is_learning and baselines.task else None,
+        n_extra_steps=collected.n_extra_steps if agent.is_learning else 0,
     )
 
 

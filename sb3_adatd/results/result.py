@@ -52,6 +52,8 @@ class Result:
     #: For the callback alone, and not saved: what the checks said, and the baselines for the next evaluation.
     diagnosis: "Diagnosis | None" = None
     baselines: "Baselines | None" = None
+    #: Likewise, the steps that it took beyond ``n_steps`` and that the next one need not take.
+    n_extra_steps: int = 0
 
     def __post_init__(self) -> None:
         self.findings = gravest_first(self.findings)

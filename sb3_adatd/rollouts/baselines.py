@@ -90,7 +90,15 @@ class BaselinePlayer:
     def baselines(self) -> Baselines:
         """The best constant action is chosen on some episodes, and scored on others."""
         parameters = [task_parameters(self.pool)]
-        random = self.play(None, self._starts(1), self.n_steps, _FEWEST_RANDOM_EPISODES, _MOST_RANDOM_EPISODES)
+
+        def on_step() -> None:
+            self.on_step()
+            if len(parameters) == 1:  # some state differs only between an episode's start and its end
+                parameters.append(task_parameters(self.pool))
+
+        random = dataclasses.replace(self, on_step=on_step).play(
+            None, self._starts(1), self.n_steps, _FEWEST_RANDOM_EPISODES, _MOST_RANDOM_EPISODES
+        )
         parameters.append(task_parameters(self.pool))
         trials = self._trials()
         parameters.append(task_parameters(self.pool))

@@ -62,6 +62,7 @@ class Collected:
     :param paired: the seed or the resets determined how each episode began
     :param other_mode: a few episodes that sampled if ``deterministic``, and did not if not
     :param fresh: more episodes of the same policy from other seeds, to confirm a problem on
+    :param n_extra_steps: those of ``fresh``, and of ``baselines`` unless they were played earlier in the run
     """
 
     experience: Experience
@@ -76,6 +77,7 @@ class Collected:
     why_no_other_mode: str = _NOT_PLAYED
     fresh: Experience | None = None
     baselines: Baselines = field(default_factory=lambda: Baselines(why_none=_NOT_PLAYED))
+    n_extra_steps: int = 0
     film: Film = field(default_factory=Film)
 
 
@@ -120,6 +122,8 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
     if settings.plays_fresh_episodes and settings.n_eval_episodes is None and not _is_watched(opened):
         fresh = _fresh_episodes(agent, pool, encoder, starts, settings, deterministic, takes_sums)
     baselines = _baselines(agent, opened, settings, starts, experience, takes_sums)
+    are_reused = agent.progress is not None and baselines is agent.progress.baselines
+    n_extra_steps = (0 if are_reused else baselines.n_steps) + (0 if fresh is None else fresh.n_steps)
 
     findings = [*opened.findings, *notes, *about_monitor, *experience.findings]
     is_paired = isinstance(starts, SeedEach | GivenResets) and all(episode.reset for episode in experience.episodes)
@@ -136,6 +140,7 @@ def play(agent: Agent, opened: Opened, settings: Settings, on_progress: OnProgre
         why_no_other_mode=why_no_other_mode or "",
         fresh=fresh,
         baselines=baselines,
+        n_extra_steps=n_extra_steps,
         film=filmed,
     )
 

@@ -3,15 +3,19 @@
 import warnings
 
 import pytest
-from stable_baselines3 import A2C, PPO
+from stable_baselines3 import A2C, PPO, TD3
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sb3_adatd import InputError, PolicyEvaluator, ProblemWarning, read_history
+from sb3_adatd.agents.agent import as_agent
 from sb3_adatd.callback.stopping import StopTrainingOnProblem
+from sb3_adatd.callback.timing import Timing
 from sb3_adatd.diagnosis import checks
 from sb3_adatd.diagnosis.loop import CONFIRMED, LASTING, Check
 from sb3_adatd.findings import problem
+from sb3_adatd.rollouts.collecting import collect
+from sb3_adatd.settings import Settings
 from scripts.findings.tasks import Room
 from tests.toys import codes
 
@@ -119,6 +123,41 @@ def test_the_baselines_are_played_once_and_again_when_the_task_changes():
     first, second, *later = [record["metrics"]["baseline/random"] for record in read_history("log")]
     assert first == second < later[0] / 10
     assert len(set(later)) == 1
+
+
+def test_state_that_only_an_episodes_end_sets_is_no_change_of_the_task():
+    class Flagged(Room):
+        """Only the last step of an episode leaves a number, as in CartPole."""
+
+        def reset(self, **options):
+            self.ended = None
+            return super().reset(**options)
+
+        def step(self, action):
+            step = super().step(action)
+            self.ended = 1 if step[2] or step[3] else None
+            return step
+
+    agent = as_agent(learner(), is_learning=True)
+    settings = Settings(critic=None, n_steps=60, seed=0)
+    assert "Flagged.ended" in collect(agent, Flagged(10), settings).baselines.state_names
+
+
+def test_the_pace_of_an_evaluation_counts_the_steps_of_baselines_that_it_played(monkeypatch):
+    class Counting(Room):
+        def step(self, action):
+            taken.append(action)
+            return super().step(action)
+
+    taken, counted = [], []
+    monkeypatch.setattr(Timing, "note_evaluation", lambda self, seconds, n_steps: counted.append(n_steps))
+    env = Counting(10)
+    model = TD3(
+        "MlpPolicy", Room(10), learning_starts=0, policy_kwargs={"net_arch": []}
+    )  # it plays no episodes in another mode
+    model.learn(100, [evaluator(env), At(50, lambda: setattr(env, "pay", 100))])
+    assert counted[2] > counted[1]
+    assert sum(counted) == len(taken)
 
 
 def test_the_checks_read_every_update_of_sb3s_own_log(monkeypatch):
