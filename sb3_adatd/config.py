@@ -75,15 +75,15 @@ class EvalConfig:
             resets = values["resets"] = _validate_resets(self.resets)
             if self.n_eval_episodes not in (None, len(resets)):
                 raise InputError(
-                    f"resets has {len(resets)} episodes, but n_eval_episodes is {self.n_eval_episodes}. "
-                    "Remove n_eval_episodes."
+                    f"`resets` has {len(resets)} episodes, but `n_eval_episodes` is {self.n_eval_episodes}. "
+                    "Remove `n_eval_episodes`."
                 )
             values["n_eval_episodes"] = len(resets)
         if self.precision is not None:
             check_number("precision", self.precision, 0, ends="()")
             values["precision"] = float(self.precision)
             if self.n_eval_episodes is not None:
-                raise InputError("precision chooses the number of episodes. Remove n_eval_episodes and resets.")
+                raise InputError("`precision` chooses the number of episodes. Remove `n_eval_episodes` and `resets`.")
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -107,7 +107,7 @@ def _validate_episode_metrics(given: Any) -> EpisodeMetrics:
 
 
 def _validate_resets(given: Any) -> tuple[Reset, ...]:
-    expected = "resets must be a list with one dict of reset's arguments for each episode, such as [{'seed': 3}]"
+    expected = "`resets` must be a list with one dict of reset's arguments for each episode, such as [{'seed': 3}]"
     if isinstance(given, Mapping | str) or not isinstance(given, Iterable) or not (resets := list(given)):
         raise InputError(f"{expected}, not {given!r}.")
     validated = []
@@ -118,7 +118,7 @@ def _validate_resets(given: Any) -> tuple[Reset, ...]:
             raise InputError(f"{expected}. An entry can only have 'seed' and 'options', but one is {reset!r}.")
         seed = reset.get("seed")
         if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
-            raise InputError(f"A seed in resets must be a whole number of at least 0, not {seed!r}.")
+            raise InputError(f"A seed in `resets` must be a whole number of at least 0, not {seed!r}.")
         # Gymnasium rejects NumPy integers as seeds.
         validated.append(dict(reset) if seed is None else {**reset, "seed": int(seed)})
     return tuple(validated)

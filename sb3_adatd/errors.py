@@ -27,7 +27,7 @@ class DivergenceError(InputError, FloatingPointError):
     def __init__(
         self,
         message: str = "The critic diverged: its values grew without bound. "
-        "Use a smaller eta (--eta), a projection radius, or AdaTD with its default eta.",
+        "Use a smaller `eta`, a projection radius, or AdaTD with its default eta.",
     ) -> None:
         super().__init__(message)
 

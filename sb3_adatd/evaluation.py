@@ -170,7 +170,7 @@ def diagnose_evaluation(
 ) -> Diagnosis:
     """Run the checks for common mistakes."""
     if not config.diagnose:
-        return Diagnosis.all_skipped("the diagnosis is switched off; remove diagnose=False (--no-diagnose)")
+        return Diagnosis.all_skipped("the diagnosis is switched off; remove `diagnose=False`")
     inputs = CheckInputs(
         buffer,
         agent,
@@ -331,10 +331,10 @@ def _precision_caution(config: EvalConfig, metrics: dict[str, float]) -> list[Fi
         reached = max(mean - metrics["mean_reward_low"], metrics["mean_reward_high"] - mean)
         if reached <= config.precision:
             return []
-    message = f"The budget of steps ended before mean_reward reached the precision of ±{config.precision:g}."
-    cure = "Increase n_steps (--n-steps)."
+    message = f"The step budget ran out before mean_reward reached the precision of ±{config.precision:g}."
+    cure = "Increase `n_steps`."
     if reached is not None:
         message += f" Its precision is ±{reached:.3g}."
         needed = metrics["n_steps"] * (reached / config.precision) ** 2
-        cure = f"Increase n_steps (--n-steps) to about {math.ceil(1.25 * needed / 1000) * 1000:,}."
+        cure = f"Increase `n_steps` to about {math.ceil(1.25 * needed / 1000) * 1000:,}."
     return [caution("precision-not-reached", message, cure, asked=config.precision, reached=reached)]

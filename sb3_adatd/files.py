@@ -117,7 +117,7 @@ def check_writable(path: Path, kind: FileKind = FileKind.OTHER) -> None:
         raise InputError(f"{path} is a folder. Give the name of a file.")
     existing = file_kind(path)
     if existing not in (kind, FileKind.OTHER):
-        raise InputError(f"{path} holds {existing.value}, so it was not overwritten. Choose another file name.")
+        raise InputError(f"{path} contains {existing.value}, so it was not overwritten. Choose another file name.")
     prepare_folder(path.parent)
 
 

@@ -167,7 +167,7 @@ class Evaluation(Reportable):
 
     def _episode_values(self, key: str, dtype: type) -> np.ndarray | None:
         if "mean_ep_length" not in self.samples.measures:
-            warnings.warn("This result was saved in format version 1, which holds no episode arrays.", stacklevel=3)
+            warnings.warn("This result was saved in format version 1, which has no episode arrays.", stacklevel=3)
             return None
         return self.samples.measures[key].values.astype(dtype)
 

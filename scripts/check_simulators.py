@@ -116,7 +116,7 @@ def main() -> None:
     if args.only:
         torch.set_num_threads(1)
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(training goes on|was tried, and|no longer follow)")
+        warnings.filterwarnings("error", ".*(training continues|A test of the environment's copy|no longer follow)")
         if args.proofs:
             count_replay_checks(args.only)
         elif not check(args.only):

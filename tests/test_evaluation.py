@@ -112,7 +112,7 @@ def test_the_critic_is_scored_on_episodes_that_it_never_saw():
 
     result = evaluate(PPO("MlpPolicy", env()), env, critic="tile", n_steps=1000, seed=0)
     assert result.metrics["return_rmse"] > 0.95
-    assert any("explains little" in warning for warning in result.warnings)
+    assert any("predicts the returns poorly" in warning for warning in result.warnings)
 
 
 def test_the_budget_is_kept_and_long_episodes_are_not_dropped():

@@ -301,4 +301,4 @@ def _critic_value(policy: Any, observations: Any, actions: torch.Tensor) -> torc
 
 def _check_outputs(outputs: np.ndarray) -> None:
     if math.isnan(outputs.item(outputs.argmax())):  # argmax is the fastest way to find a NaN
-        raise InputError("The policy's network gave NaN. Its training has probably diverged.")
+        raise InputError("The policy's network returned NaN. Its training has probably diverged.")

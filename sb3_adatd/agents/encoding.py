@@ -219,7 +219,7 @@ class Encoder:
             start, count = self.categories[key]
             offsets = x.reshape(len(x), len(start)) - start
             if ((offsets < 0) | (offsets >= count) | (offsets % 1 != 0)).any():
-                raise InputError("The observations hold categories that are outside the observation space.")
+                raise InputError("The observations contain categories that are outside the observation space.")
         return np.stack(np.split(x, depth, axis=axis), axis=1) if depth > 1 else x[:, None]
 
     @torch.no_grad()

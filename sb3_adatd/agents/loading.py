@@ -22,7 +22,6 @@ from sb3_adatd.errors import InputError, check_count
 from sb3_adatd.files import read_file
 from sb3_adatd.findings import caution
 
-_FLAG = "--vecnormalize FILE (vecnormalize= in Python)"
 #: Two normalized observations count as equal if their absolute differences sum to less than this (float32 rounding).
 _TOLERANCE = 1e-4
 _CONTROLLER_FORM = (
@@ -204,11 +203,13 @@ def _find_statistics(
     required_fit = _Fit.UNKNOWN if own else _Fit.CLOSE
     if not needed and (saved.lacks_vecnormalize or max(fits) < required_fit):
         message = f"The statistics in {names} were not used, because they do not fit the model's last observation."
-        fix = f"If the model was trained with them, pass {_FLAG}."
+        fix = "If the model was trained with them, pass `vecnormalize=FILE`."
         agent.findings.append(caution("statistics-not-used", message, fix, file=str(files[0])))
         return None
     if len({statistics.content for statistics in candidates}) > 1:
-        raise InputError(f"Several files could hold the statistics of {model}: {names}. Name one with {_FLAG}.")
+        raise InputError(
+            f"Several files could contain the statistics of {model}: {names}. Name one with `vecnormalize=FILE`."
+        )
     if not (own or fits[0] is _Fit.EXACT):
         _check_unclaimed(agent, model, files[0], zoo)
     return candidates[0]
@@ -227,7 +228,7 @@ def _check_unclaimed(agent: Agent, model: Path, statistics: Path, zoo: ZooRun | 
         others = f" or to {_short_list(other_runs)}" if other_runs else " or to another agent"
         raise _MissingStatisticsError(
             f"{statistics.name} could belong to {model}{others}, so it was not used. Name the VecNormalize statistics "
-            f"of this model with {_FLAG}, or rename them to {paths.statistics_path(model).name}."
+            f"of this model with `vecnormalize=FILE`, or rename them to {paths.statistics_path(model).name}."
         )
     if competitors or (zoo and not zoo.is_final(model)):
         message = (
@@ -242,7 +243,7 @@ def _missing_statistics(model: Path) -> InputError:
     candidates = f" The names of these files do not match the model: {_short_list(names)}." if names else ""
     return _MissingStatisticsError(
         f"{model} was trained with VecNormalize, but its statistics (such as vecnormalize.pkl) are missing. "
-        f"Without them the policy would receive the wrong observations.{candidates} Pass {_FLAG}."
+        f"Without them the policy would receive the wrong observations.{candidates} Pass `vecnormalize=FILE`."
     )
 
 
@@ -256,11 +257,11 @@ def _read_statistics(path: Path, trust: bool) -> _Statistics:
     try:
         normalize = Normalize.of(wrapper)
     except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"{path} does not hold VecNormalize's statistics.") from error
+        raise InputError(f"{path} does not contain VecNormalize's statistics.") from error
     normalize.std = as_batch(normalize.std)
     numbers: list[Any] = [*normalize.mean.values(), *normalize.std.values(), normalize.reward_scale]
     if not all(np.isfinite(x).all() for x in numbers):
-        raise InputError(f"The statistics in {path} hold NaN or infinite values.")
+        raise InputError(f"The statistics in {path} contain NaN or infinite values.")
     return _Statistics(normalize, path, content, getattr(wrapper, "old_obs", None))
 
 

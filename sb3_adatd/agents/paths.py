@@ -23,7 +23,7 @@ from sb3_adatd.files import FileKind, check_size, file_kind, member_names, write
 
 MODEL = "a model saved by Stable-Baselines3"
 POLICY_ONLY = (
-    "was written by torch.save (model.policy.save uses it), so it holds at most a policy and not a whole model. "
+    "was written by torch.save (model.policy.save uses it), so it contains at most a policy and not a whole model. "
     "Save the model with model.save. Or, in Python, load the file with its policy class, as in MlpPolicy.load(path), "
     "and pass the policy and an environment to evaluate."
 )
@@ -81,7 +81,7 @@ def model_file(path: Path) -> Path:
     finals = [final for folder in settings_folders(path) if (final := path / f"{folder.name}.zip").is_file()]
     models = finals or _models_of_run(path, with_best=False) or models_at(path)
     if len(models) > 1:
-        raise InputError(f"{path} holds {len(models)} models. Name one of them, such as {models[-1]}.")
+        raise InputError(f"{path} contains {len(models)} models. Name one of them, such as {models[-1]}.")
     return models[0]
 
 
@@ -97,8 +97,8 @@ def models_at(path: Path, with_best: bool = False) -> list[Path]:
     models = [model for folder in sorted(_walk(path)) for model in _models_of_run(folder, with_best)]
     if not models:
         policies = [file for file in sorted(path.iterdir()) if file_kind(file) is FileKind.TORCH]
-        advice = f"{policies[0].name} {POLICY_ONLY}" if policies else f"Give {MODEL}, or a folder that holds one."
-        raise MissingFileError(f"{path} holds no model. {advice}")
+        advice = f"{policies[0].name} {POLICY_ONLY}" if policies else f"Give {MODEL}, or a folder that contains one."
+        raise MissingFileError(f"{path} contains no model. {advice}")
     return models
 
 

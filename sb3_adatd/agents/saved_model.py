@@ -92,7 +92,7 @@ class SavedModel:
                 f"{path} was saved by SBX (Stable Baselines Jax), whose files cannot be read. Load it with SBX in "
                 "Python, and pass the live model instead: evaluate(sbx.SAC.load(path), env)."
             )
-        raise InputError(f"{path} holds no policy.pth, so it is not {MODEL}.")
+        raise InputError(f"{path} contains no policy.pth, so it is not {MODEL}.")
 
     def _unpickle(self, key: str) -> Any:
         value = self._data.get(key)
@@ -145,7 +145,7 @@ class SavedModel:
             return found or self._policy_class.__name__
         name = getattr(claimed, "__name__", str(claimed))
         if found and not same_algo(name, found):
-            raise InputError(f"{self.path} holds a {found} agent, not {name}. Omit the algorithm: it is detected.")
+            raise InputError(f"{self.path} contains a {found} agent, not {name}. Omit the algorithm: it is detected.")
         return found or name
 
     def attributes(self) -> dict[str, Any]:
@@ -213,7 +213,7 @@ class SavedModel:
         except Exception as error:
             if match := re.search(r"GLOBAL (\S+)", str(error)):
                 raise UntrustedError(match[1], where) from error
-            raise InputError(f"{where} is damaged: it holds no weights that torch can read.") from error
+            raise InputError(f"{where} is damaged: it contains no weights that torch can read.") from error
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -103,7 +103,7 @@ def rebuild_env(
     """
     if env is not None and not isinstance(env, str):
         if kwargs:
-            raise InputError("env_kwargs need an id or 'module:function'. Pass them to your environment directly.")
+            raise InputError("`env_kwargs` need an id or 'module:function'. Pass them to your environment directly.")
         if agent.wrappers and isinstance(env, VecEnv):
             raise InputError("wrappers cannot be put inside a VecEnv. Wrap its environments yourself.")
         if agent.wrappers and callable(env):
@@ -114,7 +114,7 @@ def rebuild_env(
     elif env is not None:
         factory = IdFactory(env, kwargs, agent.wrappers, imports)
     elif kwargs:
-        raise InputError("Environment arguments need an environment. Pass --env ID (env= in Python).")
+        raise InputError("Environment arguments need an environment. Pass `env`.")
     else:
         return None
 
@@ -206,7 +206,7 @@ class ZooRun:
         if isinstance(content, _Tagged):
             raise UntrustedError(content.name, str(path))
         if not isinstance(content, dict) or not content:
-            raise InputError(f"{path} is empty, or does not hold RL Zoo's settings.")
+            raise InputError(f"{path} is empty, or does not contain RL Zoo's settings.")
         return content
 
     def is_final(self, model: Path) -> bool:
@@ -398,7 +398,7 @@ def _match_contact_forces(factory: IdFactory, agent: Agent, last_obs: Any, train
         if saw_forces:
             factory.kwargs["use_contact_forces"] = True
         elif has_columns:
-            _zero_forces(factory, "--env-kwargs use_contact_forces=True")
+            _zero_forces(factory, "use_contact_forces=True in `env_kwargs`")
     elif saw_forces is False or (saw_forces is None and re.search(r"-v[23]$", trained_on)):
         _zero_forces(factory, "an environment of your own in Python", overwrite=True)
 

@@ -96,7 +96,7 @@ class UntrustedError(InputError):
     def __init__(self, name: str, where: str, alternative: str = "") -> None:
         super().__init__(
             f"{where} refers to {name}, which is not on the list of code that is safe to load. If you trust the "
-            f"file's author, pass --trust (trust=True in Python), which runs code from the file. {alternative}".rstrip()
+            f"file's author, pass `trust=True`, which runs code from the file. {alternative}".rstrip()
         )
         self.name = name
 
@@ -192,8 +192,7 @@ def unpickle(content: bytes, where: str, trust: bool) -> Any:
         return cloudpickle.loads(content)
     except Exception as error:
         raise InputError(
-            f"{where} could not be loaded: {error}. Its classes must be importable: pass --import MODULE "
-            "(imports= in Python)."
+            f"{where} could not be loaded: {error}. Its classes must be importable: name their module in `imports`."
         ) from error
 
 

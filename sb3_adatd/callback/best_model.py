@@ -196,7 +196,7 @@ class BestModelTracker:
         if sample is not None and not sample.is_complete:
             return sample.why_incomplete()
         if len(result.episodes) < self.min_episodes:
-            return f"it needs {self.min_episodes} finished episodes, and had {len(result.episodes)}; increase n_steps"
+            return f"it needs {self.min_episodes} finished episodes, and had {len(result.episodes)}; increase `n_steps`"
         return None
 
     def _score(self, result: Evaluation) -> float | None:

@@ -228,7 +228,7 @@ class EpisodeSource:
                 if not envs.is_users:
                     collect_episodes(envs, EpisodeBudget(1, max_steps=2), details=False)
         except WorkerError as error:
-            warn(f"A copy of the environment was tried, and {error}. If the evaluations fail too, pass eval_env.")
+            warn(f"A test of the environment's copy failed: {error}. If the evaluations fail too, pass eval_env.")
             return
         self.env_info = envs.env_info
         if self._evaluates_copy:
@@ -279,7 +279,7 @@ class EpisodeSource:
             self._runs_baselines_on_copy = False
             self._why_no_baselines = (
                 f"the training environment cannot be copied faithfully, because {cause}; to send random actions to "
-                "eval_env, pass baselines=True"
+                "eval_env, pass `baselines=True`"
             )
             return
         opening = f"The training environment cannot be copied faithfully, because {cause}."
@@ -295,7 +295,7 @@ class EpisodeSource:
         if unused := _given_rollout_arguments(self._config):
             message += f" It cannot apply {' and '.join(unused)} to those episodes."
         if self._n_successes:
-            message += " Its earlier points came from a copy and are not comparable, so the best score is reset."
+            message += " Its earlier evaluations used a copy and are not comparable, so the best score is reset."
         self.fallback = caution("copy-not-used", message, _PASS_EVAL_ENV, cause=cause)
         warn(str(self.fallback))
 

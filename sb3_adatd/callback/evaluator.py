@@ -453,7 +453,7 @@ class PolicyEvaluator(EventCallback):
     def _report_failure(self, error: Exception, timesteps: int) -> None:
         has_fallen_back = self._source.record_failure(error)  # the fallback has its own warning
         if not has_fallen_back or self._learn_call is None:
-            warn(f"The evaluation at timestep {timesteps} failed, and training goes on: {error!r}")
+            warn(f"The evaluation at timestep {timesteps} failed, and training continues: {error!r}")
 
     # Log
 

@@ -160,7 +160,7 @@ class FindingTracker:
             is_certain = all(check.sign is Sign.CERTAIN for check in CHECKS if check.code == code)
             if is_last or is_certain or problem.n_ruled_out >= _EVALUATIONS_TO_CLEAR:
                 del self._confirmed[code]
-                message = f"The problem {code} has cleared up. It was last seen at timestep {problem.last_seen:,}."
+                message = f"The problem {code} has disappeared. It was last seen at timestep {problem.last_seen:,}."
                 self._cleared[code] = note("cleared", message, problem=code, last_seen=problem.last_seen, at=timesteps)
                 return []
         elif code not in diagnosis.skipped:

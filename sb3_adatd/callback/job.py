@@ -34,6 +34,7 @@ from sb3_adatd.isolation.preserve_state import preserving_state
 from sb3_adatd.isolation.serialization import BackgroundCall, pack_call
 from sb3_adatd.isolation.worker import heartbeat
 from sb3_adatd.metrics.fit import CriticFit, fit_critic
+from sb3_adatd.reporting.text import counted
 from sb3_adatd.result import Evaluation, with_run
 from sb3_adatd.rollouts.baselines import BASELINE_STEPS, BaselineRunner, Baselines, why_no_baselines
 from sb3_adatd.rollouts.budget import Budget, Deadline, StepBudget, derive_seed
@@ -46,7 +47,7 @@ from sb3_adatd.rollouts.video import Video, record_video
 from sb3_adatd.runs import Proof
 
 _ONLY_TRAINING = "these are training's own episodes, and no others are run"
-_OTHER_ENVIRONMENT = "eval_env differs from the training environment; to send it random actions, pass baselines=True"
+_OTHER_ENVIRONMENT = "eval_env differs from the training environment; to send it random actions, pass `baselines=True`"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -235,7 +236,10 @@ class _Rollouts:
         settings = _read_settings(envs)
         # All other episodes come after the scored ones, so that they cannot change any metric.
         analysed = self._episodes_for_analysis(buffer)
-        opposite, why_no_opposite = None, "it needs deterministic and stochastic episodes, which not every point runs"
+        opposite, why_no_opposite = (
+            None,
+            "it needs deterministic and stochastic episodes, and only some evaluations run both",
+        )
         if job.collects_opposite and job.config.diagnose:
             opposite, why_no_opposite = collect_opposite(envs, analysed)
             self._extra_steps += opposite.n_steps if opposite else 0
@@ -252,6 +256,9 @@ class _Rollouts:
         collect_fresh = functools.cache(self._collect_fresh) if self._may_run_more and not job.is_last else None
         may_experiment = stage.baselines.random is not None and self._why_no_baselines is None
         diagnosis = _diagnose(job, inputs, collect_fresh, self._experiments if may_experiment else None)
+        if analysed is not buffer and (verdict := diagnosis.verdict):  # its mean differs from mean_reward
+            origin = f"This verdict is from a separate, larger sample of {counted(len(analysed.rewards), 'episode')}."
+            diagnosis.verdict = dataclasses.replace(verdict, message=f"{verdict.message} {origin}")
         return JobResult(
             _build_result(job, buffer, fit, extras, diagnosis, start_time),
             diagnosis,

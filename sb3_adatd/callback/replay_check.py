@@ -597,7 +597,7 @@ class CopyVerifier:
             self._restart_with_imports(error)
             return
         except WorkerError as error:
-            self._record_failure(f"a copy was tried, and {error}")
+            self._record_failure(f"a test of its copy failed: {error}")
             return
         if self._has_worker_started:  # the first wait is for the worker to start, which evaluations need anyway
             self._total_seconds += time.perf_counter() - started

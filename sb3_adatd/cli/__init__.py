@@ -4,7 +4,7 @@ The ``sb3-adatd`` command. Large libraries are imported only when a subcommand n
 * ``arguments``: the flags and their help texts. ``options``: validation of their values.
 * ``evaluate``: the ``evaluate`` subcommand, which uses ``jobs``, ``store`` and ``report``.
 * ``commands``: the ``check``, ``select``, ``compare`` and ``curves`` subcommands. ``demo``: the demo.
-* ``output``: standard output, standard error and exit statuses.
+* ``output``: standard output, standard error and exit statuses. ``flags``: the flags in messages.
 """
 
 import importlib

@@ -62,7 +62,7 @@ def run_select(args: argparse.Namespace) -> int:
     if target:
         statuses.append(output.try_writing(_save_selected, selection, target, args.overwrite))
     if args.report:
-        statuses.append(output.try_writing(selection.save_report, args.report))
+        statuses.append(output.write_report(selection.build_report(), args.report))
     return output.combined_status(statuses)
 
 
@@ -137,7 +137,7 @@ def run_check(args: argparse.Namespace) -> int:
     output.print_result(check.build_report(), args.verbose)
     statuses = [output.GATE_FAILED for finding in check.findings if finding.severity == "problem"]
     if args.report:
-        statuses.append(output.try_writing(check.save_report, args.report))
+        statuses.append(output.write_report(check.build_report(), args.report))
     return output.combined_status(statuses)
 
 
@@ -163,7 +163,7 @@ def run_compare(args: argparse.Namespace) -> int:
     if args.plot:
         statuses.append(output.try_writing(_save_figure, comparison.plot(), args.plot))
     if args.report:
-        statuses.append(output.try_writing(comparison.save_report, args.report))
+        statuses.append(output.write_report(comparison.build_report(), args.report))
     return output.combined_status(statuses)
 
 

@@ -288,7 +288,7 @@ def _publish(summary: Summary, args: argparse.Namespace) -> list[int]:
         output.print_result(summary.build_report(), args.verbose)
     statuses = []
     if args.report:
-        statuses.append(output.try_writing(summary.save_report, args.report))
+        statuses.append(output.write_report(summary.build_report(), args.report))
     if args.tensorboard_log:
         statuses.append(output.try_writing(_write_tensorboard, args.tensorboard_log, summary.entries))
     if args.output and summary.has_several_critics:

@@ -13,8 +13,10 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
+from sb3_adatd.cli.flags import with_flags
 from sb3_adatd.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,7 +36,14 @@ def print_result(report: Report, verbose: bool = False) -> None:
     from sb3_adatd.reporting.terminal import print_report
 
     with ignoring_closed_pipe(sys.stdout):
-        print_report(report, verbose)
+        print_report(with_flags(report), verbose)
+
+
+def write_report(report: Report, path: Path) -> int:
+    """Write a report as an HTML file, and return an exit status."""
+    from sb3_adatd.reporting.html import save_html
+
+    return try_writing(save_html, with_flags(report), path)
 
 
 def print_json(lines: Iterable[dict[str, Any]]) -> None:
@@ -45,7 +54,7 @@ def print_json(lines: Iterable[dict[str, Any]]) -> None:
 
     with ignoring_closed_pipe(sys.stdout):
         for line in lines:
-            print(json.dumps(line, default=as_plain))
+            print(json.dumps(with_flags(line), default=as_plain))
 
 
 def print_message(message: str) -> None:
@@ -53,7 +62,7 @@ def print_message(message: str) -> None:
     from sb3_adatd.reporting.text import plain
 
     with ignoring_closed_pipe(sys.stderr):
-        print("\n".join(map(plain, message.splitlines())), file=sys.stderr)
+        print("\n".join(map(plain, with_flags(message).splitlines())), file=sys.stderr)
 
 
 def print_error(message: str, status: int) -> int:

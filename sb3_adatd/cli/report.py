@@ -12,7 +12,6 @@ from sb3_adatd.errors import InputError
 from sb3_adatd.metrics.criteria import Criterion
 from sb3_adatd.reporting.blocks import Block, Details, Notice, Paragraph, Picture, Report, Section, Table
 from sb3_adatd.reporting.evaluation import format_metric, title_of
-from sb3_adatd.reporting.reportable import Reportable
 from sb3_adatd.reporting.text import counted
 from sb3_adatd.result import Evaluation
 from sb3_adatd.selection.gates import Gate
@@ -52,7 +51,7 @@ class Entry:
         return self.result.run.critic
 
 
-class Summary(Reportable):
+class Summary:
     """
     All the results of one command.
 

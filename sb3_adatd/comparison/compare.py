@@ -150,7 +150,7 @@ def _load(entry: Any) -> list[Evaluation]:
     files = [file for file in files if file.name.endswith(".adatd.zip") or MANIFEST in (member_names(file) or ())]
     if not files:
         raise MissingFileError(
-            f"{path} holds no saved result. Run `sb3-adatd evaluate MODELS --output RESULTS`, and compare RESULTS."
+            f"{path} contains no saved result. Run `sb3-adatd evaluate MODELS --output RESULTS`, and compare RESULTS."
         )
     return [load_result(file, critic=False) for file in files]
 

@@ -54,7 +54,7 @@ def why_missing(result: Evaluation, key: str) -> str | None:
     if key in result.omitted:
         return result.omitted[key]
     if kind == "info":
-        return f"{name!r} was not among the info_keywords (--info-keywords) of the evaluation"
+        return f"{name!r} was not among the `info_keywords` of the evaluation"
     if kind == "episode":
         return f"{name!r} was not among the episode_metrics of the evaluation"
     if kind == "sum":
@@ -106,8 +106,8 @@ def check_monitor_orders(orders: Mapping[str | None, str]) -> None:
     """
     if "beneath" in orders and "above" in orders:
         raise InputError(
-            f"Episodes were counted beneath the wrappers for {orders['beneath']}, and above them for "
-            f"{orders['above']}. To count all alike, name Monitor first or last in --wrapper (wrappers= in Python)."
+            f"Episodes were counted below the wrappers for {orders['beneath']}, and above them for "
+            f"{orders['above']}. To count all alike, name Monitor first or last in `wrappers`."
         )
 
 
@@ -118,7 +118,7 @@ def how_discounts_differ(entries: Entries) -> str | None:
     if len(gammas) > 1:
         return f"at different discounts (gamma = {', '.join(f'{gamma:g}' for gamma in gammas)})"
     if len({run.finite_horizon for run in runs}) > 1:
-        return "with and without finite_horizon"
+        return "with and without `finite_horizon`"
     return None
 
 
@@ -139,13 +139,13 @@ def caveats(entries: Entries) -> list[str]:
     if len({result.run.deterministic for result in results}) > 1:
         notes.append("Some agents used deterministic actions, and others stochastic actions.")
     if len({result.run.resets for result in results}) > 1:
-        notes.append("The agents were not all given the same resets, so some may have had easier episodes.")
+        notes.append("The agents were not all given the same `resets`, so some may have had easier episodes.")
     repeats = [finding for result in results for finding in result.findings if finding.code == "repeated-starts"]
     if repeats:
         n_starts = max(finding.evidence["n_starts"] for finding in repeats)
         notes.append(
             f"The episodes repeat only {n_starts:,} different starts. If these are cases from a data set, run each "
-            "case once with resets (--resets)."
+            "case once with `resets`."
         )
     first_name, first = named[0]
     for name, other in named[1:]:
@@ -183,7 +183,7 @@ def one_result_per_run(name: str, results: Sequence[Evaluation]) -> tuple[list[E
     if len(set(weights)) < len(weights):
         notes.append(
             f"Some results of {name} have the same weights, and were counted as separate runs because they were "
-            "listed separately. A verdict then holds for these agents, and not for the method."
+            "listed separately. A verdict then applies to these agents, and not for the method."
         )
     if len(algorithms := sorted({result.run.algo for result in runs})) > 1:
         notes.append(f"{name} mixes {' and '.join(algorithms)}. Give each method its own folder or list.")

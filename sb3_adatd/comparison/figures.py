@@ -110,7 +110,7 @@ def draw_curves(curves: Mapping[str, MeanCurve], key: str, title: str) -> Figure
         text.set(text=line.get_label(), parse_math=False)
     meaning = f"The mean over training runs, with its 95% interval where there are {MIN_RUNS} or more."
     if counts_change:
-        meaning += " Thin where some runs are missing."
+        meaning += " The line is thin where some runs are missing."
     legend.set_title(meaning)
     legend.get_title().set_fontsize(9)
     return figure

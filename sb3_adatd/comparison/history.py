@@ -123,7 +123,7 @@ def _read_method(name: str, paths: Any, prefix: str | None) -> list[_Run]:
     for path in _history_files(name, paths):
         in_file = _read_runs(path)
         if not in_file:
-            raise InputError(f"{path} holds no evaluation yet. Leave it out, or wait for the first evaluation.")
+            raise InputError(f"{path} contains no evaluation yet. Leave it out, or wait for the first evaluation.")
         runs += in_file
     chosen = [run for run in runs if prefix in (None, run.prefix)]
     if not chosen:

@@ -216,7 +216,7 @@ def _why_unranked(results: Sequence[Evaluation], key: str) -> str | None:
         if reason := why_missing(result, key):
             return f"has no {key}: {reason}"
         if (sample := sample_of(result, key)) and (reason := sample.why_incomplete()):
-            return f"cannot be ranked, because {reason}. Raise n_steps (--n-steps), or add a TimeLimit"
+            return f"cannot be ranked, because {reason}. Increase `n_steps`, or add a TimeLimit"
     return None
 
 
@@ -269,7 +269,7 @@ def _describe_tests(tested: list[Difference]) -> list[str]:
     how = "paired where both agents ran enough of the same episodes" if paired else "not paired"
     if len(paired) == len(tested):
         how = "paired, episode by episode"
-    notes = [f"Differences are {how}. Their intervals hold together at 95%."]
+    notes = [f"Differences are {how}. With 95% confidence, all their intervals contain the true differences."]
     if paired:
         notes.append(_TEST_OF_RATES if all(gap.is_binary for gap in paired) else _TEST_OF_MEANS)
     return notes

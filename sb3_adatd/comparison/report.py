@@ -44,12 +44,12 @@ if TYPE_CHECKING:
     from sb3_adatd.result import Evaluation
 
 #: The footnote of an interval that is marked with an asterisk.
-FEW_EPISODES = f"* Under {ENOUGH_EPISODES} episodes, which can miss a rare failure. The interval may be far too narrow."
+FEW_EPISODES = f"* Fewer than {ENOUGH_EPISODES} episodes can miss a rare failure, so the interval may be too narrow."
 #: The columns beside the ranked metric, when agents are ranked and when critics are.
 _BESIDE_AGENTS = {"mean_reward": "Reward", "value": "Value", "agent_bias": "Agent bias"}
 _BESIDE_CRITICS = {"rmsbe": "RMSBE", "return_rmse": "Return RMSE", "agent_rmse": "Agent RMSE"}
 _OTHER_METRICS = {"mean_reward": "Reward", "success_rate": "Success rate", "mean_ep_length": "Length"}
-_TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Result", "Against the best", "Worst scenario", "Outcome")
+_TEXT_COLUMNS = ("Scenario", "Agent", "Method", "Result", "Difference from the best", "Worst scenario", "Outcome")
 _METRICS_PER_TABLE = 4
 #: A longer column name must be allowed to wrap, which that of a numeric column is not.
 _MAX_UNWRAPPED_NAME = 32
@@ -70,7 +70,7 @@ def ranking_report(outcome: Ranking | Scenarios) -> Report:
     else:
         grid: list[Block] = [
             _scenario_grid(outcome),
-            Paragraph("Each cell holds the mean and its 95% interval.", quiet=True),
+            Paragraph("Each cell shows the mean and its 95% interval.", quiet=True),
         ]
         table = _scenario_table(outcome)
         blocks += [HtmlOnly(grid), Details([], brief=[table]), _worst_table(outcome)]
@@ -294,7 +294,7 @@ def _scenario_table(scenarios: Scenarios) -> Table:
             else:
                 cells |= _verdict_cells(row, scenarios.of_methods)
                 if len(ranking.rows) == 1:
-                    cells["Against the best"] = "alone"
+                    cells["Difference from the best"] = "alone"
             lines.append(cells)
     return table_of(lines)
 
@@ -373,9 +373,9 @@ def _verdict_cells(row: dict[str, Any], of_methods: bool) -> dict[str, str]:
     if of_methods:
         probability = row["probability_of_improvement"]
         cells["Beats the best"] = "-" if is_best or probability is None else f"{probability:.0%}"
-    cells["Against the best"] = row["verdict"]
+    cells["Difference from the best"] = row["verdict"]
     if not is_best and row["gap_low"] is not None:
-        cells["Against the best"] += f" ({format_interval(row['gap_low'], row['gap_high'])})"
+        cells["Difference from the best"] += f" ({format_interval(row['gap_low'], row['gap_high'])})"
     return cells
 
 

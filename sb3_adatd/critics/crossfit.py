@@ -73,8 +73,8 @@ def cross_fit(critic: Any, transitions: Transitions, groups: np.ndarray | None =
     """
     if critic.gamma == 1 and not transitions.terminated.any():
         raise InputError(
-            "With gamma=1 the value is not finite, because no episode terminated. Use a gamma below 1, or pass "
-            "finite_horizon=True (--finite-horizon) if the time limit is the true end of an episode."
+            "With `gamma=1` the value is not finite, because no episode terminated. Use a gamma below 1, or pass "
+            "`finite_horizon=True` if the time limit is the true end of an episode."
         )
     data, folds = split_episodes(transitions, N_FOLDS, groups)
     refit = refit and len(data) <= _MAX_REFIT_STEPS

@@ -101,7 +101,7 @@ def _from_options(options: dict[str, Any], gamma: float, seed: int) -> Critic | 
     if kind == "mlp":
         return MLPCritic(**options)
     if kind == "linear" and "features" not in options:
-        raise InputError("The linear critic needs features (--features): a scikit-learn transformer.")
+        raise InputError("The linear critic needs `features`: a scikit-learn transformer.")
     features = options.pop("features", kind)
     if grid := {key: options.pop(key) for key in _GRID_OPTIONS if key in options}:
         features = TileCoder(**grid, random_state=seed)
@@ -120,5 +120,5 @@ def _pop_rule(options: dict[str, Any]) -> Rule:
     if foreign := [key for key in options if any(key in others for others in _RULE_OPTIONS.values())]:
         raise InputError(f"The rule {name} has no parameter {foreign[0]!r}. It takes {', '.join(known)}.")
     if name != "adatd" and parameters.get("eta", "auto") == "auto":
-        raise InputError(f"The rule {name} needs a numeric step size: set eta (--eta). Only adatd chooses its own.")
+        raise InputError(f"The rule {name} needs a numeric step size: set `eta`. Only adatd chooses its own.")
     return RULES[name](**parameters)

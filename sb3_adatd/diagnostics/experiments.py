@@ -179,9 +179,9 @@ def run_experiments(
     """
     pool = envs.pool
     if envs.is_users and not (consent or envs.config.baselines):
-        return Experiments("it would send random actions to your own environment; pass baselines=True or --baselines")
+        return Experiments("it would send random actions to your own environment; pass `baselines=True`")
     if envs.config.resets is not None:
-        return Experiments("it needs seeded resets, and the resets argument fixes the start states")
+        return Experiments("it needs seeded resets, and `resets` fixes the start states")
     if pool.env_info.seeds_slowly:
         return Experiments("it needs many seeded resets, and each one loads the game again")
     keep_going = keep_going or (lambda: True)

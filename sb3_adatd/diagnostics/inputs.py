@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 #: With its default settings, PPO has made only two updates by this timestep. Until then, any agent performs badly.
 MIN_TIMESTEPS = 5000
-ENABLE_BASELINES = "pass baselines=True (--baselines)"
-RAISE_N_STEPS = "increase n_steps (--n-steps)"
+ENABLE_BASELINES = "pass `baselines=True`"
+RAISE_N_STEPS = "increase `n_steps`"
 ONLY_DURING_TRAINING = "which only PolicyEvaluator records during training"
 
 

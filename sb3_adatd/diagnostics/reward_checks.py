@@ -87,7 +87,7 @@ def no_reward_signal(inputs: CheckInputs) -> Finding | None:
         "never gets another reward has nothing to learn from."
     )
     if reward == 0 and stats.successes is None:
-        message += " If the environment only penalises failure, the task may instead be solved."
+        message += " If the environment only penalizes failure, the task may instead be solved."
     cure = suggest(
         inputs.setup,
         "Check that the reward can be reached. Then add a reward for progress, or start some episodes near the goal.",

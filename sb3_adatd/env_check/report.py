@@ -112,7 +112,7 @@ def build_report(
     settings = _suggest_settings(data, diagnosis.findings, gamma)
     conditions = f"{metrics['n_steps']:,.0f} steps in {metrics['seconds']:.1f} s, seed {seed}, γ = {gamma:g}."
     if data.ran_out_of_time:
-        conditions += " The time limit cut the check short. To lift it, pass n_steps or --n-steps."
+        conditions += " The check ran out of time. To remove its time limit, pass `n_steps`."
     blocks += [
         Table(list(_summary_rows(data, metrics))),
         Section("Suggested settings", [Code(f"{setting}  # {reason}") for setting, reason in settings]),

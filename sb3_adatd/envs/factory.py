@@ -40,7 +40,7 @@ _ENGINE_PACKAGES = {"box2d": "box2d pygame-ce", "mujoco": '"gymnasium[mujoco]"'}
 _N_CONTACT_FORCES = 84
 
 #: The advice for an environment that cannot be rebuilt from an id and the names of wrappers.
-USE_FUNCTION_ADVICE = "build the environment in a function of your own, and pass --env module:function (env= in Python)"
+USE_FUNCTION_ADVICE = 'build the environment in a function of your own, and pass `env="module:function"`'
 
 
 @dataclass
@@ -268,7 +268,7 @@ def check_id(env_id: str) -> None:
     if replacement := replacement_id(env_id):
         raise InputError(
             f"The environment {env_id} is retired. Its replacement is {replacement}. "
-            f"Pass --env {replacement} (env= in Python) to evaluate on it. Rewards may differ between the versions."
+            f'Pass `env="{replacement}"` to evaluate on it. Rewards may differ between the versions.'
         )
     ids = [spec.id for spec in _versions(env_id)]
     if env_id in ids or (ids and not re.search(r"-v\d+$", env_id)):
@@ -276,7 +276,7 @@ def check_id(env_id: str) -> None:
     advice = f"Gymnasium has {', '.join(ids)}." if ids else "Check its spelling."
     raise InputError(
         f"Unknown environment {env_id!r}. {advice} If a package registers it, "
-        f"pass --import MODULE (in Python, import the module first). If it has no id, {USE_FUNCTION_ADVICE}."
+        f"import that package first: `imports=[MODULE]`. If it has no id, {USE_FUNCTION_ADVICE}."
     )
 
 
@@ -348,7 +348,7 @@ def _check_arguments(name: str, function: Callable[..., Any], kwargs: Mapping[st
     except TypeError as error:
         raise InputError(
             f"{name} cannot be called: {error}. It takes ({', '.join(signature.parameters)}). Pass its arguments with "
-            "--env-kwargs KEY=VALUE (env_kwargs= in Python)."
+            "`env_kwargs`."
         ) from error
 
 

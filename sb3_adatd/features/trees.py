@@ -1,4 +1,4 @@
-"""Tile coding with learned tiles: the leaves of extremely randomised trees that were fitted to the returns."""
+"""Tile coding with learned tiles: the leaves of extremely randomized trees that were fitted to the returns."""
 
 from typing import Any
 

@@ -104,7 +104,7 @@ class Requirement:
         if not _KEY.fullmatch(key):
             raise InputError(f"{name} can limit {_KEYS_IN_WORDS}, not {key!r}.{_suggestion(key)}")
         if key == "success_rate" and not 0 <= threshold <= 1:
-            raise InputError(f"success_rate lies between 0 and 1, so {text!r} is no useful limit. For 90%, write 0.9.")
+            raise InputError(f"success_rate is between 0 and 1, so {text!r} is not a valid limit. For 90%, write 0.9.")
         return cls(key, match["sign"], threshold)
 
     @property

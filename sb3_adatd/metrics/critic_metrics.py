@@ -277,11 +277,11 @@ def _low_variance_finding(inputs: _Inputs, explained: float) -> Finding:
     episodes, folds = np.repeat(np.arange(len(starts)), stops - starts)[scored], fit.folds[scored]
     states = inputs.buffer.transitions.obs.reshape(len(fit.data), -1)[scored]
     residuals, variance = (fit.values - totals)[scored], float(totals[scored].var())
-    summary = f"The fitted critic explains little ({explained:.0%}) of the variance of the returns."
+    summary = f"The fitted critic predicts the returns poorly (explained variance {explained:.2f})."
     poor_critic = caution(
         "poor-critic",
-        f"{summary} It makes the same errors in different episodes, so the fit is poor.",
-        "Increase n_steps (--n-steps), or try another critic.",
+        f"{summary} It makes the same errors in different episodes, so noise is not the cause.",
+        "Increase `n_steps`, or try another critic.",
         explained_variance=explained,
     )
 
@@ -344,7 +344,7 @@ def attribute_to_problems(problems: list[Finding], findings: list[Finding]) -> l
     if cause is None:
         return findings
     message = (
-        "The fitted critic explains little of the variance of the returns. No critic could do well, because the "
+        "The fitted critic predicts the returns poorly. No critic could do well, because the "
         f"observation does not show {_MISSING_INFORMATION[cause]}."
     )
     suggestion = f"Fix the problem {cause} before you rely on the values of single states."

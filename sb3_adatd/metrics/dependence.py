@@ -68,9 +68,9 @@ def repeated_starts(episodes: Sequence[Episode]) -> list[Finding]:
     n_starts = len(np.unique(labels))
     message = (
         f"The {len(known):,} episodes repeat only {n_starts:,} different starts. If these are cases from a data set, "
-        f"such as days, the intervals hold for these {n_starts:,} cases only, and are too narrow for new cases."
+        f"such as days, the intervals are valid for these {n_starts:,} cases only, and are too narrow for new cases."
     )
-    cure = "Run each case once with resets (--resets in the command), such as [{'options': {'day': 0}}, ...]."
+    cure = 'Run each case once with `resets`, such as [{"options": {"day": 0}}, ...].'
     return [caution("repeated-starts", message, cure, n_starts=n_starts, n_episodes=len(known))]
 
 

@@ -59,14 +59,14 @@ def score_episodes(
     scores.put("n_episodes", n)
     if n < MIN_EPISODES:
         message = f"Too few episodes finished ({n}) to trust these numbers."
-        cure = f"Run about {ENOUGH_EPISODES}: raise n_steps or n_eval_episodes (--n-steps, --n-eval-episodes)."
+        cure = f"Run about {ENOUGH_EPISODES} episodes: increase `n_steps` or `n_eval_episodes`."
         scores.findings.append(caution("few-episodes", message, cure, n_episodes=n))
     if not buffer.has_mean_reward:
         _omit_unfinished(scores, buffer.n_steps)
         return scores
     if buffer.n_unfinished:
         message = f"{samples['mean_reward'].why_incomplete()}. mean_reward leaves them out, and they may be the worst."
-        cure = "Raise n_steps (--n-steps), or give the environment a TimeLimit."
+        cure = "Increase `n_steps`, or give the environment a TimeLimit."
         scores.findings.append(
             caution("some-unfinished", message, cure, n_finished=n, n_unfinished=buffer.n_unfinished)
         )
@@ -194,7 +194,7 @@ def _omit_unfinished(scores: Scores, n_steps: int) -> None:
     keys = [*scores.measures, *ends_of("mean_reward"), "mean_reward_at_least"]
     scores.omit(keys + ends_of("success_rate") if "success_rate" in keys else keys, reason)
     message = f"There is no mean_reward after {n_steps:,} steps, because {reason}."
-    cure = "Raise n_steps (--n-steps), or give the environment a TimeLimit if it never ends."
+    cure = "Increase `n_steps`, or give the environment a TimeLimit if it never ends."
     scores.findings.append(caution("no-mean-reward", message, cure, n_finished=n, n_unfinished=n_unfinished))
 
 
@@ -211,7 +211,7 @@ def _score_rewards(scores: Scores, rewards: Sample, in_sequence: bool, wants_pre
     values = merge_by_label(rewards.values, rewards.groups)
     if rewards.groups is not None:
         message = (
-            "Episodes that ran side by side are correlated, like the agents of one game. The intervals count the "
+            "Parallel episodes are correlated, like the agents of one game. The intervals count the "
             f"{len(rewards.values)} episodes as {len(values)} independent ones."
         )
         scores.findings.append(note("shared-luck", message, n_episodes=len(rewards.values), n_groups=len(values)))
@@ -229,14 +229,14 @@ def _unseen_failures(n: int) -> Finding:
     message = f"{describe_unnoticed_rate(n)} The interval on mean_reward does not allow for such failures."
     if n >= MIN_EPISODES_FOR_PRECISION:
         return note("unseen-failures", message, n_episodes=n, once_in=rarest_seen(n))
-    cure = f"precision needs {MIN_EPISODES_FOR_PRECISION} episodes where failures are rare: raise n_steps (--n-steps)."
+    cure = f"`precision` needs {MIN_EPISODES_FOR_PRECISION} episodes where failures are rare: increase `n_steps`."
     return caution("unseen-failures", message, cure, n_episodes=n, once_in=rarest_seen(n))
 
 
 def _doubt_about_interval(rewards: np.ndarray, in_sequence: bool) -> Finding | None:
     """Return a caution if the two-sided interval is likely to be too narrow."""
     n = len(rewards)
-    more_episodes = f"About {ENOUGH_EPISODES} episodes would help."
+    more_episodes = f"Run at least {ENOUGH_EPISODES} episodes."
     if np.ptp(rewards) == 0:
         message = f"All {n} episodes had the same reward, so its interval has no width. {describe_unnoticed_rate(n)}"
         return caution("same-rewards", message, more_episodes if n < ENOUGH_EPISODES else "", n_episodes=n)
@@ -245,14 +245,14 @@ def _doubt_about_interval(rewards: np.ndarray, in_sequence: bool) -> Finding | N
     centred = rewards - rewards.mean()
     correlation = centred[1:] @ centred[:-1] / (centred @ centred)
     if in_sequence and correlation > max(_MAX_CORRELATION, 3 / math.sqrt(n)):
-        cure = "If the episodes walk through a data set, run enough of them to cover it."
+        cure = "If the episodes go through a data set, run enough of them to cover it."
         message = f"{narrow}: each episode resembles the previous one."
         return caution("narrow-interval", message, cure, correlation=correlation)
     skew = skewness(rewards)
     if skew < -_MAX_SKEWNESS_OF_MEAN * math.sqrt(n):
         wanted = max(math.ceil(2.5 * skew**2) * 10, ENOUGH_EPISODES)  # Cochran's rule
         message = f"{narrow}: a few of the {n} episodes lie far below the rest."
-        return caution("narrow-interval", message, f"About {wanted:,} episodes would help.", skewness=skew)
+        return caution("narrow-interval", message, f"Run about {wanted:,} episodes.", skewness=skew)
     if n < ENOUGH_EPISODES:
         return caution("narrow-interval", f"{narrow}. {describe_unnoticed_rate(n)}", more_episodes, n_episodes=n)
     return None
@@ -285,7 +285,7 @@ def _score_user_metric(scores: Scores, key: str, sample: Sample, episodes: Seque
         else:
             scores.put_interval(key, mean_interval(sample))
     elif kind == "sum":  # nobody asked for this metric, so it gets no finding
-        scores.omit([key], f"it is no finite number at some step of {affected}")
+        scores.omit([key], f"it is not a finite number at some step of {affected}")
     elif kind == "episode":  # the rollout has already reported what the function did
         scores.omit([key], f"its function gave no number for {affected}")
     else:

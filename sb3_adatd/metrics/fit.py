@@ -200,7 +200,7 @@ def _replaced_gamma_note(spec: Any, gamma: float) -> list[Finding]:
     if not isinstance(spec, Critic) or spec.gamma in (gamma, _DEFAULT_CRITIC_GAMMA):
         return []
     message = f"The critic's own gamma of {spec.gamma:g} was replaced by the evaluation's, {gamma:g}."
-    return [note("gamma-set-aside", message, "Pass gamma= to the evaluation to change it.")]
+    return [note("gamma-set-aside", message, "Pass `gamma` to the evaluation to change it.")]
 
 
 def _make_predictor(agent: Agent, buffer: EpisodeBuffer, fitted: Blend | None) -> Predictor:

@@ -21,9 +21,7 @@ MAX_TAIL_WEIGHT = 0.5
 _LARGE_TAIL_WEIGHT = 0.3
 #: Below this share of the value, the bootstrap estimate matters too little to question it.
 _MIN_BOOTSTRAP_SHARE = 0.05
-_SUGGEST_FINITE_HORIZON = (
-    "If the time limit is the true end of an episode, pass finite_horizon=True (--finite-horizon)."
-)
+_SUGGEST_FINITE_HORIZON = "If the time limit is the true end of an episode, pass `finite_horizon=True`."
 
 _MIN_EPISODE_LENGTH = 3
 _MAX_CLOCK_EPISODES = 20
@@ -195,7 +193,7 @@ def _cut_short(data: Transitions, finished: np.ndarray, tail_weight: float) -> F
         "of the rewards after the last step."
     )
     if not finished.any():
-        suggestion = "Increase n_steps (--n-steps)."
+        suggestion = "Increase `n_steps`."
     elif np.ptp(data.rewards) == 0 and data.rewards[0] <= 0 and not data.terminated.any():
         suggestion = "Every step had the same reward, so the estimate only assumes that this continues."
     else:

@@ -86,10 +86,10 @@ class Sample:
     def how_to_add_evidence(self) -> str:
         """Return a sentence that tells the user how to get more independent episodes."""
         if self.labels is None or self.labels is self.groups:
-            return "Run more episodes: raise n_steps (--n-steps)."
+            return "Run more episodes: increase `n_steps`."
         return (
-            "Run each case once with resets (--resets). If an episode depends only on its seed, as in a deterministic "
-            "environment, pass independent=True (--independent)."
+            "Run each case once with `resets`. If an episode depends only on its seed, as in a deterministic "
+            "environment, pass `independent=True`."
         )
 
     def head(self, n: int) -> "Sample":

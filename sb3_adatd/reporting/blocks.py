@@ -172,5 +172,5 @@ def skipped_checks_blocks(skipped_checks: Mapping[str, str]) -> list[Block]:
         return []
     n = len(skipped_checks)
     count = f"{n} check was skipped" if n == 1 else f"{n} checks were skipped"
-    brief = Paragraph(f"{count}. For the reasons, use --verbose (save_report in Python).", quiet=True)
+    brief = Paragraph(f"{count}. For the reasons, use `save_report`.", quiet=True)
     return [Details([Fold("Skipped checks", [reasons_table(skipped_checks)], str(n))], brief=[brief])]

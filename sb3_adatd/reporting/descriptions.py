@@ -45,7 +45,7 @@ METRICS = {
         "  lower bound",
         "A one-sided 95% lower confidence bound on `mean_reward`, which allows for failures too rare to have been "
         "seen. It assumes that no episode scores below 0, or below the worst one seen if that is lower.",
-        note="95%, if no episode can score below min(0, worst seen)",
+        note="95% confidence, if no episode can score below 0 or the worst one seen",
     ),
     "baseline/random": Metric(
         "  random actions",
@@ -113,7 +113,7 @@ METRICS = {
         "The root mean squared TD error of the agent's own critic, on the same steps as `rmsbe`. It does not show "
         "which critic is more accurate, because a constant can have a lower one. For accuracy, compare `agent_rmse` "
         "with `return_rmse`.",
-        note="on the same steps; lower does not prove more accurate",
+        note="on the same steps; a lower RMSBE does not prove a better critic",
     ),
     "return_rmse": Metric(
         "Return RMSE",

@@ -52,14 +52,14 @@ _CAVEATS = {
     "cut-short": ("value", "{tail_weight:.0%} of a return is a bootstrap estimate"),
     "horizon-looks-finite": (
         "value",
-        "{guessed_share:.0%} is a bootstrap estimate after step {limit:,}. If episodes really end there, use "
-        "--finite-horizon (finite_horizon=True)",
+        "{guessed_share:.0%} is a bootstrap estimate after step {limit:,}. If episodes really end there, pass "
+        "`finite_horizon=True`",
     ),
-    "poor-critic": ("return_rmse", "a poor fit, which more steps would improve"),
+    "poor-critic": ("return_rmse", "more steps would improve the fit"),
     "unexplained-returns": (
         "return_rmse",
         "no critic can fit well, because of {cause}",
-        "the rest is noise, or needs more steps",
+        "the returns are noisy, or the critic needs more steps",
     ),
     "mostly-chance": ("return_rmse", "{chance_share:.0%} is noise, which no critic can explain"),
 }
@@ -238,7 +238,7 @@ def _execution_details(result: Evaluation) -> list[Block]:
     run, lines = result.run, []
     if run.way:
         envs = counted(run.n_envs, "environment") if run.n_envs else "the environments"
-        lines.append(f"Ran {envs} ({run.way}), because {run.way_reason}.")
+        lines.append(f"The episodes ran in {envs}, because {run.way_reason}.")
     if result.older_version:
         lines.append(f"Saved in format version {result.older_version}, without episode records or trajectories.")
     return [Paragraph(line, quiet=True) for line in lines]
@@ -250,7 +250,7 @@ def _hint(result: Evaluation) -> Paragraph:
     counts = {"note": n_notes, "skipped check": len(result.skipped_checks)}
     left_out = " and ".join(counted(n, noun) for noun, n in counts.items() if n)
     details = f"details, including {left_out}" if left_out else "details"
-    return Paragraph(f"For {details}, use --verbose (save_report in Python).", quiet=True)
+    return Paragraph(f"For {details}, use `save_report`.", quiet=True)
 
 
 def _picture(result: Evaluation, name: str) -> Picture:

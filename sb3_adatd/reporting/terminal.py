@@ -138,12 +138,13 @@ def _visible(blocks: Sequence[Block], verbose: bool) -> Iterator[Block]:
 
 
 def _needs_blank_line(previous: Block, block: Block) -> bool:
-    """A blank line precedes a heading, and surrounds a table, a problem and a list of other findings."""
+    """A blank line precedes a heading, follows code, and surrounds a table, a problem and a list of other findings."""
     if isinstance(block, Section) or isinstance(previous, Section):
         return isinstance(block, Section)
     if isinstance(previous, Notice) and isinstance(block, Notice):
         return "problem" in (previous.finding.severity, block.finding.severity)
-    return isinstance(previous, Table | Notice) or isinstance(block, Table | Notice)
+    is_after_code = isinstance(previous, Code) and not isinstance(block, Code)
+    return is_after_code or isinstance(previous, Table | Notice) or isinstance(block, Table | Notice)
 
 
 def _render_block(block: Block) -> RenderableType:

@@ -107,7 +107,7 @@ def _summary(episodes: Sequence[Episode], index: int) -> str:
 
 def _replay_blocks(result: Evaluation, episode: Episode) -> list[Block]:
     if episode.reset is None:
-        return [Paragraph("It cannot be replayed, because no arguments of reset are known to reproduce it.")]
+        return [Paragraph("It cannot be replayed, because no seed or reset option is known to reproduce it.")]
     if result.deterministic:
         text = "To replay it, reset the environment with these arguments:"
     else:

@@ -61,18 +61,18 @@ def why_no_baselines(envs: OpenEnvs, is_safe: bool) -> str | None:
     """
     config = envs.config
     if config.baselines is not None:
-        return None if config.baselines else "they were switched off; pass baselines=True (--baselines)"
+        return None if config.baselines else "they were switched off; pass `baselines=True`"
     if not config.diagnose:
         reason = "the diagnosis is switched off"
     elif config.n_eval_episodes is not None:
-        reason = "n_eval_episodes or resets fixes the episodes"
+        reason = "`n_eval_episodes` or `resets` fixes the episodes"
     elif not is_safe:
         reason = "a custom environment receives random actions only on request"
     elif envs.shows_episodes:
         reason = "their episodes would appear in the environment's log or window"
     else:
         return None
-    return f"{reason}; pass baselines=True (--baselines)"
+    return f"{reason}; pass `baselines=True`"
 
 
 def run_baselines(envs: OpenEnvs, buffer: EpisodeBuffer | None = None, **options: Any) -> Baselines:

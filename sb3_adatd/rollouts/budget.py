@@ -225,8 +225,8 @@ class EpisodeBudget(Budget):
     def _gives_up(self, counts: Counts, next_steps: int, oldest: int) -> bool:
         if oldest > max(_MAX_EPISODE_STEPS, self.patience, counts.time_limit or 0):
             raise InputError(
-                f"An episode has not ended after {oldest - 1:,} steps, so n_eval_episodes cannot be reached. Add a "
-                "TimeLimit to the environment, increase n_steps to wait longer, or remove n_eval_episodes."
+                f"An episode has not ended after {oldest - 1:,} steps, so `n_eval_episodes` cannot be reached. Add a "
+                "TimeLimit to the environment, increase `n_steps` to wait longer, or remove `n_eval_episodes`."
             )
         return False
 

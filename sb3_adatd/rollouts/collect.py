@@ -68,7 +68,7 @@ def collect_episodes(
     :param details: also collect what only a result needs: trajectories, the user's metrics and extra start states
     :param required_keys: keys of ``info`` that must be summed. A misspelled key raises an error at the first step
     :param stopping_rule: chooses the number of episodes within a ``StepBudget``. It is asked only when no episode is
-        running, so that short episodes are not favoured
+        running, so that short episodes are not favored
     """
     deterministic, notes = choose_deterministic(
         envs.agent, envs.config.deterministic if deterministic is None else deterministic
@@ -92,13 +92,13 @@ def collect_opposite(envs: OpenEnvs, buffer: EpisodeBuffer) -> tuple[EpisodeBuff
     if not learns_by_sampling(envs.agent):
         return None, f"{envs.agent.algo} does not learn by sampling its actions"
     if envs.config.n_eval_episodes is not None:
-        return None, f"{needed}; remove n_eval_episodes and resets"
+        return None, f"{needed}; remove `n_eval_episodes` and `resets`"
     if envs.shows_episodes:
         return None, f"{needed}, which would appear in the environment's log or window"
     max_steps = int(_OPPOSITE_SHARE * buffer.n_steps)
     fits_an_episode = _OPPOSITE_SHARE * len(buffer.episodes) >= 1 or buffer.n_unfinished > 0
     if not fits_an_episode or max_steps < (buffer.origins.n_envs if buffer.origins else 1):
-        return None, f"{needed}; increase n_steps"
+        return None, f"{needed}; increase `n_steps`"
     budget = StepBudget.within(max_steps, max_episodes=_MAX_OPPOSITE_EPISODES)
     return collect_episodes(envs, budget, deterministic=not buffer.deterministic, details=False), ""
 

@@ -90,7 +90,8 @@ def rebuilt_caution(source: EnvSource, assumed: Sequence[str]) -> list[Finding]:
         f"{source.env_info.identity.env} cannot be pickled, so its constructor was run again and its settings were "
         f"copied. These attributes are assumed to be the same as in training: {names}."
     )
-    return [caution("rebuilt-environment", message, "If they are not, pass eval_env.", attributes=list(assumed))]
+    fix = "If they are not, pass your own environment for the evaluation."
+    return [caution("rebuilt-environment", message, fix, attributes=list(assumed))]
 
 
 def prepare_copy(
@@ -165,7 +166,7 @@ class WorkerPool(EnvPool):
         self.size = len(self._workers)
         replies = self._receive(indices, max(self._timeout, STARTUP_TIMEOUT))
         if None in replies:
-            raise ReturnsVecEnvError("With subprocesses=True, the function must make one environment, not a VecEnv.")
+            raise ReturnsVecEnvError("With `subprocesses=True`, the function must make one environment, not a VecEnv.")
         if 0 in indices:
             self.env_info, self.observation_space, self.action_space = replies[0]
 

@@ -11,6 +11,7 @@ from stable_baselines3.common.preprocessing import is_image_space, is_image_spac
 
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.preprocessing import PLAIN, Normalize, Preprocessing, Stack, Transpose, parts_of
+from sb3_adatd.envs.factory import USE_FUNCTION_ADVICE
 from sb3_adatd.envs.normalizers import Statistics, statistics_of
 from sb3_adatd.errors import InputError
 from sb3_adatd.findings import Finding, caution, note
@@ -22,8 +23,8 @@ _UNBOUNDED = 1e30
 _MIN_COUNT = 1.5
 
 _AS_TRAINED = (
-    "Use the environment that it was trained on, with its arguments and wrappers (in the command, --env-kwargs and "
-    "--wrapper, or your own --env module:function)."
+    "Use the environment that it was trained on. For a saved model, set `env_kwargs` and `wrappers` as in training, "
+    f"or {USE_FUNCTION_ADVICE}."
 )
 
 
@@ -72,8 +73,7 @@ def _merge_wrappers(agent: Agent, given: Preprocessing, during_training: bool) -
         cause = ": the given VecNormalize is new, and has no data" if used else ""
         raise InputError(
             f"This model was trained under VecNormalize, but its statistics are missing{cause}. "
-            "Pass env=VecNormalize.load(path, venv), or use load_agent(path, vecnormalize=...), which in the command "
-            "is --vecnormalize FILE."
+            "Load the agent with `vecnormalize=FILE`, or pass an environment that VecNormalize.load returned."
         )
     return Preprocessing(steps), findings
 
@@ -181,7 +181,7 @@ def _check_statistics(preprocessing: Preprocessing, wanted: dict[str, Any], raw:
                 raise InputError(
                     f"The normalization statistics belong to another environment: they are for observations of shape "
                     f"{np.shape(mean)}{under}, but the environment gives {shown}. Pass those that were saved with this "
-                    "model (--vecnormalize FILE)."
+                    "model as `vecnormalize`."
                 )
 
 
@@ -234,8 +234,8 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], preprocessing: Pr
     if wanted.keys() == raw.keys() == {PLAIN} and raw[PLAIN].shape and wanted[PLAIN].shape:
         ours, theirs = wanted[PLAIN].shape, raw[PLAIN].shape
         if theirs == (210, 160, 3) and ours[1:] == (84, 84):
-            stack = f" --frame-stack {ours[0]}" if ours[0] > 1 else ""
-            return f"It looks like an Atari agent: pass --wrapper AtariWrapper{stack}, or use --env module:function."
+            stack = f" and `frame_stack={ours[0]}`" if ours[0] > 1 else ""
+            return f'It looks like an Atari agent: load it with `wrappers=["AtariWrapper"]`{stack}.'
         depth, rest = divmod(math.prod(ours), math.prod(theirs))
         if (
             len(ours) == len(theirs)
@@ -243,10 +243,7 @@ def _likely_cause(wanted: dict[str, Any], raw: dict[str, Any], preprocessing: Pr
             and depth != preprocessing.depth
             and (len(ours) == 1 or ours[1:] == theirs[:2])
         ):
-            return (
-                f"If it was trained on stacked frames, pass --frame-stack {depth}; if not, check the environment, or "
-                "build it with --env module:function."
-            )
+            return f"If it was trained on stacked frames, load it with `frame_stack={depth}`."
     return _AS_TRAINED
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 
 from sb3_adatd.agents.agent import Agent
+from sb3_adatd.envs.factory import USE_FUNCTION_ADVICE
 from sb3_adatd.findings import Finding, caution, note
 from sb3_adatd.rollouts.env_info import EnvInfo
 from sb3_adatd.rollouts.recording import FinishedEpisode, Totals
@@ -25,10 +26,7 @@ _NOISE = 3.0
 _DRIFT = 0.1
 _WORDS = {"beneath": "below", "above": "above"}
 
-_FIX = (
-    "To be sure, add Monitor to the wrappers at its position in training (--wrapper Monitor NAME, or --wrapper NAME "
-    "Monitor), or build the environment in a function of your own (--env module:function)."
-)
+_FIX = f"To be sure, list Monitor in `wrappers` at its position in training, or {USE_FUNCTION_ADVICE}."
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,7 @@ def check_memory(encoder: Encoder, n_steps: int) -> None:
     """Raise an ``InputError`` if this many encoded observations do not fit in the memory limit."""
     if n_steps > encoder.max_steps:
         raise InputError(
-            f"n_steps × observation size is {n_steps:,} × {encoder.width:,}, which exceeds the limit of "
+            f"`n_steps` × observation size is {n_steps:,} × {encoder.width:,}, which exceeds the limit of "
             f"{MAX_NUMBERS:,} numbers in memory. Use at most {encoder.max_steps:,} steps."
         )
 
@@ -194,7 +194,9 @@ class _Opener:
                 if source.origin in (Origin.TRAINING, Origin.COPIED):
                     raise
                 name = source.env_info.identity.env
-                raise InputError(f"{name} cannot be sent to another process: {error}. Remove subprocesses.") from error
+                raise InputError(
+                    f"{name} cannot be sent to another process: {error}. Remove `subprocesses=True`."
+                ) from error
 
     def _open_here(self, source: EnvSource, strategy: Strategy, import_modules: bool) -> OpenEnvs:
         """Open the environments for a policy that runs in this process."""
@@ -226,7 +228,9 @@ class _Opener:
         except copies.ReturnsVecEnvError:
             return None
         except CopyError as error:
-            raise InputError(f"With subprocesses=True the function is sent to other processes, but {error}.") from error
+            raise InputError(
+                f"With `subprocesses=True` the function is sent to other processes, but {error}."
+            ) from error
         findings = list(make.findings) if isinstance(make, IdFactory) else []
         return self._describe(pool, strategy, Origin.MADE, Preprocessing(), findings)
 

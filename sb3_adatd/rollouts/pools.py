@@ -198,7 +198,7 @@ class FirstEnvPool(LockstepPool):
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> list[Step]:
         if self._venv.num_envs > 1 and self.env_info.has_masks:
-            raise InputError("To use resets with action masks, pass one environment instead of a VecEnv of several.")
+            raise InputError("To use `resets` with action masks, pass one environment instead of a VecEnv of several.")
         return super().step(indices, np.repeat(actions, self._venv.num_envs, axis=0))
 
 

@@ -379,7 +379,7 @@ def check_spelling(required: Iterable[str], info: Info) -> None:
         if similar := difflib.get_close_matches(key.lower(), candidates, 1, _MIN_SIMILARITY):
             raise UnknownKeyError(
                 f"The environment's info has no {key!r}. Did you mean {present[similar[0]]!r}? If {key!r} is correct "
-                "and only appears at later steps, also name it in --info-keywords (info_keywords= in Python)."
+                "and only appears at later steps, also name it in `info_keywords`."
             )
 
 

@@ -97,7 +97,7 @@ def resolve_env(agent: Agent, env: Any) -> Any:
     """
     env = agent.env if env is None else env
     if env is None:
-        raise InputError("No environment to evaluate in. Pass one: --env ID, or env= in Python.")
+        raise InputError("There is no environment to evaluate in. Pass `env`.")
     if isinstance(env, str):
         if names_function(env):
             return FunctionFactory(env, wrappers=agent.wrappers)
@@ -189,7 +189,7 @@ def choose_strategy(
     copies_custom_env = origin in (Origin.TRAINING, Origin.COPIED) and not env_info.is_builtin
     reason = _why_not_many_copies(origin, env_info, agent, config) or why_not_copyable
     if reason is None:
-        reason = "it is a built-in environment" if env_info.is_builtin else "independent=True was passed"
+        reason = "it is a built-in environment" if env_info.is_builtin else "`independent=True` was passed"
         return Strategy(MANY_COPIES, reason, place, True, copies_custom_env)
 
     name = ONE_COPY_EACH
@@ -207,11 +207,11 @@ def _why_not_many_copies(origin: Origin, env_info: EnvInfo, agent: Agent, config
     if env_info.is_opaque:
         return "it is a custom VecEnv"
     if not (env_info.is_builtin or config.independent):
-        return "it is a custom environment, and independent=True was not passed"
+        return "it is a custom environment, and `independent=True` was not passed"
     if agent.is_foreign and config.n_envs is None and not config.independent:
-        return "the agent's predict method may keep state, and neither n_envs nor independent=True was passed"
+        return "the agent's predict method may keep state, and neither `n_envs` nor `independent=True` was passed"
     if config.n_envs == 1:
-        return "n_envs is 1"
+        return "`n_envs` is 1"
     if env_info.has_options:
         return "it has options for its next reset"
     if origin is Origin.GIVEN and env_info.has_workers:

@@ -45,7 +45,7 @@ _NO_SCALE = (
     "values that are mostly 0 do not show how large a failure can be. The gate then needs "
     f"{EPISODES_FOR_RARE_FAILURES} independent episodes"
 )
-_FINISH_EPISODES = "Raise --n-steps, or give the environment a TimeLimit."
+_FINISH_EPISODES = "Increase `n_steps`, or give the environment a TimeLimit."
 
 
 class Status(enum.Enum):
@@ -161,7 +161,7 @@ def no_problem(result: Evaluation) -> Gate:
         reason = (
             f"The checks had only {counted(n_steps, 'step')} in {counted(n_episodes, 'episode')}. They need "
             f"{_MIN_DIAGNOSIS_STEPS} steps in {MIN_EPISODES} episodes, or {10 * _MIN_DIAGNOSIS_STEPS:,} steps. "
-            "Raise --n-steps or --n-eval-episodes."
+            "Increase `n_steps` or `n_eval_episodes`."
         )
         return Gate(name, Status.TOO_FEW_EPISODES, reason)
     if not result.checks_run:
@@ -238,7 +238,7 @@ def _describe_bound(requirement: Requirement, sample: Sample, status: Status) ->
     if not sample.is_rate and not sample.values.any():
         overturning = requirement.threshold / unnoticed_rate(n)
         size = f"{beyond} {rounded(overturning)}" if overturning else "of any size"
-        return f"{observed}.{note} {describe_unnoticed_rate(n)} Such failures {size} would overturn this result."
+        return f"{observed}.{note} {describe_unnoticed_rate(n)} Unnoticed failures {size} would change this result."
     if worst and not sample.is_rate and n < EPISODES_FOR_RARE_FAILURES:  # any worst case but 0 is an estimate
         note += f" {describe_unnoticed_rate(n)}"
     return f"{observed}, and the true mean is {claim}.{note}"

@@ -316,7 +316,7 @@ class SuccessiveHalving:
         """Leave out an agent with an episode that did not finish. It must not win on the episodes that did."""
         longest = max(candidate.lengths.max(initial=0), batch.lengths.max(initial=0)) or self._longest_finished
         if batch.longest_unfinished > _UNUSUAL_LENGTH * longest:
-            advice = "Raise n_steps (--n-steps)." if batch.time_limit else "Give the environment a TimeLimit."
+            advice = "Increase `n_steps`." if batch.time_limit else "Give the environment a TimeLimit."
             candidate.error = InputError(f"An episode had not ended after {batch.longest_unfinished:,} steps. {advice}")
 
     def _run_one_seed(self, candidates: Sequence[Candidate], n_episodes: int, round_steps: float) -> None:
@@ -400,7 +400,7 @@ class SuccessiveHalving:
 
     def _too_few_steps(self) -> InputError:
         return InputError(
-            f"n_steps = {self.n_steps:,} is too few to finish one episode for each of {len(self.candidates)} agents, "
-            "and to evaluate the winner. Raise n_steps (--n-steps) to allow about 20 episodes per agent. If the "
+            f"{self.n_steps:,} steps are too few to finish one episode for each of {len(self.candidates)} agents, "
+            "and to evaluate the winner. Increase `n_steps` to allow about 20 episodes per agent. If the "
             "episodes never end, give the environment a TimeLimit."
         )

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MAX_ROWS, _MAX_NAMES = 8, 6
 #: Equal episodes are a replay only if they have this many different values, which would not coincide by chance.
 _MIN_DISTINCT_FOR_REPLAY = 5
-_MORE_STEPS = "Raise n_steps (--n-steps)."
+_MORE_STEPS = "Increase `n_steps`."
 
 
 def selection_report(
@@ -52,11 +52,11 @@ def selection_report(
         blocks.append(Details([], brief=problems))  # the full report has them in the winner's section
 
     ranked = [row for row in rows if "reason" not in row]
-    usage = f"It took {halving.n_steps_used:,} of {halving.n_steps:,} steps, with seed {seed}."
+    usage = f"The selection used {halving.n_steps_used:,} of {halving.n_steps:,} steps, with seed {seed}."
     brief = _table_blocks(halving, ranked[:_MAX_ROWS])
     hidden = f"{len(ranked) - _MAX_ROWS} more scored lower. " if len(ranked) > _MAX_ROWS else ""
-    brief.append(Paragraph(f"{hidden}{usage} For details, use --verbose or the HTML report.", quiet=True))
-    bias = "These means are from the selection rounds, so the winner's tends to be too good."
+    brief.append(Paragraph(f"{hidden}{usage} For details, use `save_report`.", quiet=True))
+    bias = "These means are from the selection rounds, so the winner's mean is optimistic."
     full: list[Block] = [
         Section("The rounds", [*_table_blocks(halving, ranked), Paragraph(f"{bias} {usage}", quiet=True)])
     ]
@@ -85,7 +85,7 @@ def _describe_score(halving: SuccessiveHalving, evaluation: Evaluation) -> list[
         return [f"The final evaluation gave no {metric_label(key)}. {_MORE_STEPS}"]
     score = f"Its score on {counted(row['n'], 'new episode')} is {mean_cells(row, False)['Mean']}"
     if row["low"] is None:
-        score += f". They are too few for an interval. {_MORE_STEPS}"
+        score += f". There were too few episodes for an interval. {_MORE_STEPS}"
     else:
         score += f" (95% interval {format_interval(row['low'], row['high'])})."
     if has_few_episodes(row, sample_of(evaluation, key)):
@@ -105,16 +105,14 @@ def _describe_others(halving: SuccessiveHalving, winner: Candidate | None, rows:
 
     if winner is None:
         if halving.winner():
-            return [
-                f"The leader was left out in its final evaluation, and no steps remained for the next. {_MORE_STEPS}"
-            ]
+            return [f"The leading agent failed its final evaluation, and no steps remained for another. {_MORE_STEPS}"]
         promising = [
             candidate.name
             for candidate in halving.ranked
             if all(limit.is_met_by(candidate.sample(limit.key).values.mean()) for limit in halving.requirements)
         ]
         if promising:
-            return [f"Too few episodes to tell for: {listed(promising, _MAX_NAMES)}. {_MORE_STEPS}"]
+            return [f"Too few episodes to decide for: {listed(promising, _MAX_NAMES)}. {_MORE_STEPS}"]
         is_clear = all(Status.FAILED in halving.statuses(candidate) for candidate in halving.ranked)
         return ["Each agent clearly misses a limit." if is_clear else "The mean of each agent misses a limit."]
     labels = {
@@ -132,10 +130,10 @@ def _warnings(halving: SuccessiveHalving, winner: Candidate, evaluation: Evaluat
     texts = []
     sample, final = winner.sample(halving.by.key), sample_of(evaluation, halving.by.key)
     if len(sample.independent()) < MIN_EPISODES and (dependence := sample.why_dependent()):
-        texts.append(f"for {winner.name}, {dependence}. The choice may not hold for other episodes.")
+        texts.append(f"for {winner.name}, {dependence}. Other episodes may favor another agent.")
     if final is not None and _is_replayed(winner, final.values, halving.by.key):
         texts.append(
-            "the final episodes repeat those of the selection rounds, so the score may be too good. Draw the "
+            "the final episodes repeat those of the selection rounds, so the score may be optimistic. Draw the "
             "environment's randomness from self.np_random, after super().reset(seed=seed)."
         )
     return texts

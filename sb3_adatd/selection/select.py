@@ -366,7 +366,7 @@ class _Runner:
         if not identity.is_same(first_identity):
             raise InputError(
                 f"Agents of different environments cannot be compared: {first_name} runs on {first_identity}, and "
-                f"{name} on {identity}. Give the agents of one environment, or name one with --env (env= in Python)."
+                f"{name} on {identity}. Give the agents of one environment, or name one with `env`."
             )
         self._monitor_orders[monitor_order(buffer.findings)] = name
         if {"mean_reward", "mean_ep_length"} & set(self._keys):
@@ -374,5 +374,5 @@ class _Runner:
         if gamma != first_gamma:
             raise InputError(
                 f"Values at different discounts (gamma = {first_gamma:g}, {gamma:g}) cannot be compared. "
-                "Give one discount with --gamma (gamma= in Python)."
+                "Give one discount with `gamma`."
             )

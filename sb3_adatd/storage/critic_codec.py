@@ -215,7 +215,7 @@ class Decoder:
                 return nn.Sequential(*(_layer(*layer) for layer in self.decode(content))).requires_grad_(False)
             case "object":
                 return self._object(*content)
-        raise InputError(f"Its critic holds a {kind!r}, which is unknown.")
+        raise InputError(f"Its critic contains a {kind!r}, which is unknown.")
 
     def _object(self, name: str, attributes: dict[str, Any], unlisted: dict[str, Any] | None = None) -> Any:
         name = _CODE_NAMES.get(name, name)

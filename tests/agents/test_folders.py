@@ -57,7 +57,7 @@ def test_other_bounds_on_observations_warn_and_on_actions_refuse():
 
 def test_an_error_about_spaces_is_short_and_names_the_likely_fix():
     PPO("MlpPolicy", Countdown(observation_space=spaces.Box(0, np.arange(1, 301, dtype=np.float32)))).save("model")
-    with pytest.raises(InputError, match=r"\(300,\).*\(100,\).*--frame-stack 3") as caught:
+    with pytest.raises(InputError, match=r"\(300,\).*\(100,\).*frame_stack=3") as caught:
         briefly("model", Countdown(observation_space=spaces.Box(0, np.arange(1, 101, dtype=np.float32))))
     assert len(str(caught.value)) < 300
 

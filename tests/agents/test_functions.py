@@ -76,13 +76,13 @@ def test_a_vec_env_may_bring_the_statistics_that_the_folder_lacks(tmp_path):
     model.save("model")
     agent = load_agent("model", named("stacked"), env_kwargs={"statistics": "elsewhere/statistics"})
     assert reward_of(agent) == pytest.approx(sb3_rewards(model, stacked("elsewhere/statistics"), 4).mean(), rel=1e-4)
-    with pytest.raises(InputError, match="--vecnormalize"):
+    with pytest.raises(InputError, match="vecnormalize=FILE"):
         reward_of(load_agent("model", named("stacked")))
 
 
 def test_it_takes_the_place_of_what_a_zoo_run_cannot_rebuild(model):
     run = zoo_run("model.zip", "env_kwargs: {wind: 1}\nenv_wrapper: mine.Shaping\nvec_env_wrapper: mine.Batching")
-    with pytest.raises(InputError, match="--env module:function"):
+    with pytest.raises(InputError, match='env="module:function"'):
         load_agent(run)
     assert reward_of(load_agent(run, named("paying"))) == 2
 

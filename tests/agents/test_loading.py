@@ -59,7 +59,7 @@ def test_schedules_are_never_read(ppo_file):
 
 @pytest.mark.parametrize("key", ["policy_class", "policy_kwargs", "observation_space", "_last_obs", "gamma"])
 def test_a_pickle_in_the_model_is_not_run(ppo_file, key):
-    with pytest.raises(InputError, match=r"mkdir.*--trust"):
+    with pytest.raises(InputError, match=r"mkdir.*trust=True"):
         load_agent(rewrite(ppo_file, "model.zip", **{key: pickled(pickle.dumps(Payload()))}))
     assert not Path("ran").exists()
 
@@ -79,7 +79,7 @@ def test_a_pickle_in_the_weights_or_the_statistics_is_not_run(ppo_file):
     ["env_wrapper: [{os.mkdir: {path: ran}}]", "env_kwargs: {x: !!python/object/apply:os.mkdir [ran]}"],
 )
 def test_a_config_runs_no_code(ppo_file, config):
-    with pytest.raises(InputError, match=r"os\.mkdir.*--trust"):
+    with pytest.raises(InputError, match=r"os\.mkdir.*trust=True"):
         load_agent(zoo_run(ppo_file, config))
     assert not Path("ran").exists()
 
@@ -134,7 +134,7 @@ def test_each_checkpoint_gets_its_own_statistics_and_is_refused_without():
         (normalize,) = as_agent(load_agent(f"rl_model_{steps}_steps")).preprocessing.steps
         assert np.array_equal(normalize.mean[""], statistics.obs_rms.mean)
     Path("rl_model_vecnormalize_32_steps.pkl").unlink()
-    with pytest.raises(InputError, match="--vecnormalize"):
+    with pytest.raises(InputError, match="vecnormalize=FILE"):
         load_agent("rl_model_32_steps")
 
 

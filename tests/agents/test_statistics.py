@@ -44,7 +44,7 @@ def assert_acts_as(model, name):
 
 
 def assert_refused(name, *mentioned):
-    with pytest.raises(InputError, match="--vecnormalize") as caught:
+    with pytest.raises(InputError, match="vecnormalize=FILE") as caught:
         load_agent(name)
     assert all(text in str(caught.value) for text in mentioned)
 

@@ -230,3 +230,13 @@ def test_the_critic_gets_the_steps_that_were_asked_for_beside_a_best_models_epis
     results[1].save("result")
     assert Evaluation.load(next(Path().glob("result*"))).metrics == results[1].metrics
     assert results[1].plot()
+
+
+@pytest.mark.parametrize("folder", [None, "best"])
+def test_a_verdict_from_other_episodes_than_mean_reward_says_so(folder):
+    callback = PolicyEvaluator(critic=None, n_steps=2000, best_model_save_path=folder)
+    PPO("MlpPolicy", "CartPole-v1", n_steps=32, batch_size=32, seed=0).learn(32, callback)
+    result = callback.last_evaluation
+    quotes_mean_reward = f"The mean reward is {result.metrics['mean_reward']:.4g}" in result.verdict.message
+    assert quotes_mean_reward == (folder is None)
+    assert ("separate, larger sample" in result.verdict.message) == (folder is not None)

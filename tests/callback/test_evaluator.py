@@ -201,7 +201,7 @@ def failing_later(error, opened):
 
 def test_a_later_failure_warns_and_training_goes_on():
     opened = []
-    with pytest.warns(UserWarning, match="training goes on.*simulator"):
+    with pytest.warns(UserWarning, match="training continues.*simulator"):
         model = small_ppo().learn(128, PolicyEvaluator(failing_later(OSError("simulator"), opened), eval_freq=50))
     assert model.num_timesteps == 128
     assert not opened

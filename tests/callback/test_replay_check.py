@@ -237,7 +237,7 @@ def test_a_copy_that_goes_wrong_later_is_caught_and_the_best_score_starts_anew()
     settings()["wage"] = 1.0
     cut = EachStep(lambda timestep: settings().update(wage=1.0 if timestep < 300 else 0.5))
     evaluator = PolicyEvaluator(eval_freq=256, log_path="log", best_model_save_path="best", **LIGHT)
-    with pytest.warns(UserWarning, match="earlier points came from a copy"):
+    with pytest.warns(UserWarning, match="earlier evaluations used a copy"):
         ppo(Job()).learn(512, [cut, evaluator])
     points = [(one["settings"]["source"], one["metrics"]["mean_reward"]) for one in read_history("log")]
     assert points == [("rollouts", 5), ("training", 2.5)]

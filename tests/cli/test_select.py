@@ -90,7 +90,7 @@ def test_a_report_never_replaces_a_model_whatever_its_name(shop, capsys, command
     model = Path(shutil.copy("agents/busy.zip", "lr_0.001"))
     add_to_shop("Shop.reset = None")  # the path must be refused before any episode
     assert main([command, *map(str, SHOP), "--report", str(model)]) == 2
-    assert "holds a saved model" in capsys.readouterr().err
+    assert "contains a saved model" in capsys.readouterr().err
     assert model.read_bytes() == Path("agents/busy.zip").read_bytes()
 
 

@@ -60,7 +60,7 @@ def test_a_small_gap_shows_only_where_episodes_were_paired(ours, theirs, verdict
     comparison = compare({"slightly": scored(LUCK + NOISE / 100 - 0.1, **ours), "top": scored(LUCK, **theirs)})
     assert verdicts(comparison) == [("top", "best"), ("slightly", verdict)]
     assert ("not paired" in in_full(comparison)) == (verdict == "within noise")
-    assert ("same resets" in str(comparison)) == (ours.get("resets") != theirs.get("resets"))
+    assert ("same `resets`" in str(comparison)) == (ours.get("resets") != theirs.get("resets"))
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_divergence_is_reported(critic):
         (lambda: make_critic({"kind": "rbf", "features": Normalizer()}, GAMMA, 0), "not both"),
         (lambda: make_critic({"features": Normalizer}, GAMMA, 0), "scikit-learn transformer"),
         (lambda: make_critic({"features": "module:name"}, GAMMA, 0), "scikit-learn transformer"),
-        (lambda: make_critic({"kind": "linear"}, GAMMA, 0), "needs features"),
+        (lambda: make_critic({"kind": "linear"}, GAMMA, 0), "needs `features`"),
         (lambda: make_critic("forest", GAMMA, 0), "forest"),
         (lambda: make_critic({"kind": "tile", "lamda": 1}, GAMMA, 0), "lamda"),
         (lambda: make_critic({"kind": "tile", "n_tilings": 0}, GAMMA, 0), "n_tilings"),

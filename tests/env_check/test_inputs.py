@@ -292,10 +292,10 @@ def test_a_slow_env_keeps_to_the_time_and_says_what_it_left_out(slow_tank, capsy
     check = check_task(slow_tank, seed=0)
     assert check.metrics["seconds"] <= DEFAULT_SECONDS
     assert check.metrics["steps_per_second"] == pytest.approx(20)
-    assert "increase n_steps" in check.skipped_checks["hidden-state"]
+    assert "increase `n_steps`" in check.skipped_checks["hidden-state"]
     assert check.findings == []
     assert "one million steps take 14 hours" in str(check)
-    assert "time limit cut the check short" in str(check)
+    assert "The check ran out of time" in str(check)
     assert "Checking a slow environment" in capsys.readouterr().err
 
 

@@ -478,7 +478,7 @@ def test_what_only_looks_like_a_mistake_is_not_accused(make):
 def test_an_episode_too_long_to_compare_is_skipped_and_not_accused():
     check = quick_check(gym.wrappers.TimeLimit(OnlyTheFirstCounts(limit=3000), 3000))
     assert own_findings(check) == {}
-    assert "increase n_steps" in check.skipped_checks["actions-ignored"]
+    assert "increase `n_steps`" in check.skipped_checks["actions-ignored"]
 
 
 @pytest.mark.parametrize("noisy", [broken.GlobalNumPy, broken.OwnGenerator])

@@ -138,7 +138,7 @@ def test_a_success_is_true_or_false(flag, rate):
     [
         (np.linspace(90, 110, 100), None),
         (-np.linspace(90, 110, 100), None),
-        (np.linspace(90, 110, 12), "About 60 episodes"),
+        (np.linspace(90, 110, 12), "at least 60 episodes"),
         (np.append(np.linspace(90, 110, 48), [5, 5]), "far below the rest"),
     ],
 )

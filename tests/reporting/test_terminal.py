@@ -76,7 +76,7 @@ def test_a_caution_whose_number_is_missing_or_whose_evidence_is_odd_is_listed_wh
 
 def test_skipped_checks_and_notes_are_counted_and_the_details_give_them():
     result = made_up(skipped_checks={f"check-number-{k}": f"reason <{k % 2}>" for k in range(20)})
-    assert "including 1 note and 20 skipped checks, use --verbose" in words_of(result)
+    assert "including 1 note and 20 skipped checks, use `save_report`" in words_of(result)
     for detail in ("check-number-19", "Something is worth knowing."):
         assert detail not in words_of(result)
         assert detail in words_of(result, verbose=True)

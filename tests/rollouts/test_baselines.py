@@ -121,7 +121,7 @@ def test_a_users_environment_gets_no_other_action_unasked():
 def test_a_built_in_environment_gets_them_unless_the_episodes_are_fixed_or_diagnosis_is_off(fixed):
     result = evaluated_with_baselines("CartPole-v1", baselines=None, n_steps=200, **fixed)
     assert ("baseline/random" in result.metrics) == (not fixed)
-    advice = "remove diagnose=False" if "diagnose" in fixed else "baselines=True"
+    advice = "remove `diagnose=False`" if "diagnose" in fixed else "baselines=True"
     assert (advice in result.skipped_checks["no-better-than-random"]) == bool(fixed)
 
 

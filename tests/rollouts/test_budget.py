@@ -110,5 +110,5 @@ def test_precision_says_when_the_steps_ran_out_and_does_not_stop_on_equal_reward
     assert "n_steps" in codes(result)["precision-not-reached"].cure
     equal = evaluate(Controller(lambda obs: 0), Countdown(length=1), precision=5, n_steps=500, critic=None)
     assert equal.metrics["n_episodes"] == 500
-    with pytest.raises(InputError, match="precision chooses"):
+    with pytest.raises(InputError, match="`precision` chooses"):
         evaluate(Controller(lambda obs: 0), Countdown, precision=1, n_eval_episodes=5)

@@ -75,7 +75,7 @@ def test_a_key_that_is_sometimes_no_number_is_left_out_quietly(odd):
     env = Telling(lambda left: {"odd": odd if left == 0 else 1.0, 7: 1.0, "maybe": None if left else 2})
     result = evaluate(IDLE, env, n_eval_episodes=70, critic=None, episode_metrics={"n": lambda episode: 1}, seed=0)
     assert sums(result) == {"sum/maybe"} and result.metrics["sum/maybe"] == 2
-    assert "no finite number" in result.omitted["sum/odd"]
+    assert "not a finite number" in result.omitted["sum/odd"]
     assert "odd" not in str(result)
 
 

@@ -104,7 +104,7 @@ def test_values_of_zero_need_150_episodes_and_the_gate_says_what_would_overturn_
     assert not gate(np.append(np.zeros(148), 1e-6)).is_passed
     passed = gate(np.zeros(150))
     overturning = Requirement.parse(limit).threshold / (1 - 0.05 ** (1 / 150))
-    stated = float(re.search(r"(\S+) would overturn", passed.reason)[1].replace(",", ""))
+    stated = float(re.search(r"(\S+) would change", passed.reason)[1].replace(",", ""))
     assert passed.is_passed and stated == pytest.approx(overturning, rel=1e-3)
 
 

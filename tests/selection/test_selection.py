@@ -188,7 +188,7 @@ def test_where_none_is_shown_to_meet_a_limit_that_is_the_answer(limit, words):
         ({"require": ["sum/cots<=3"]}, "Did you mean 'cost'", 1),
         ({"require": ["sum/fuel<=3"]}, "no step had a number under 'fuel'", 300),
         ({"by": "info/fuel"}, "missing from the last info", 60),
-        ({"n_steps": 10}, "n_steps = 10 is too few", 10),
+        ({"n_steps": 10}, "10 steps are too few", 10),
     ],
 )
 def test_a_mistake_is_refused_early(options, cause, most_steps):
@@ -222,7 +222,7 @@ def test_few_episodes_are_marked_and_names_stay_text(capsys):
     assert "Round 1 of 1" in capsys.readouterr().err
     chosen.save_report("selection.html")
     for text in (str(chosen), Path("selection.html").read_text(encoding="utf-8"), chosen._repr_html_()):
-        assert "could go unnoticed" in " ".join(text.split()) and "* Under 60 episodes" in text
+        assert "could go unnoticed" in " ".join(text.split()) and "* Fewer than 60 episodes" in text
     assert "<b>[red]猫" in str(chosen) and "<b>[red]" not in chosen._repr_html_()
 
 

@@ -91,7 +91,7 @@ def test_version_1_files_still_open(kind):
         np.testing.assert_allclose(result.predict(observations), [1, 2.44, 3.68928], atol=0.05)
     else:
         np.testing.assert_allclose(result.predict(observations), expected["predictions"], rtol=1e-3)
-    with pytest.warns(UserWarning, match="holds no episode arrays"):
+    with pytest.warns(UserWarning, match="has no episode arrays"):
         assert result.episode_rewards is result.episode_lengths is None
     alone = np.concatenate([result.predict(one) for one in observations])
     np.testing.assert_allclose(alone, result.predict(observations), rtol=1e-4)
