@@ -270,7 +270,7 @@ def print_table(rows: Iterable[dict[str, Any]]) -> None:
 
 def main() -> None:
     with_agents = ("accuracy", "units", "coverage", "failures")
-    without_agents = ("winners", "paired", "precision", "gates", "races", "checkpoints")
+    without_agents = ("winners", "paired", "precision", "gates", "selection", "checkpoints")
     parts = (*with_agents, *without_agents)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -306,7 +306,7 @@ def main() -> None:
         help="agents that sometimes fall",
     )
     parser.add_argument("--pool", type=int, default=1000, help="episodes of each of those")
-    parser.add_argument("--real-races", type=int, default=3, help="runs of select_best on each PPO run's checkpoints")
+    parser.add_argument("--selections", type=int, default=3, help="runs of select_best on each PPO run's checkpoints")
     parser.add_argument("--budgets", type=int, nargs="+", default=BUDGETS)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
@@ -324,11 +324,11 @@ def main() -> None:
         print_table(honesty.paired_rows())
     if "gates" in args.only:
         print_table(decisions.gate_rows())
-    if "races" in args.only:
+    if "selection" in args.only:
         print_table(decisions.scripted_rows())
         print_table(decisions.tie_rows())
     for env_id in decisions.TRAINING if "checkpoints" in args.only else ():
-        print_table(decisions.checkpoint_rows(env_id, args.real_races))
+        print_table(decisions.checkpoint_rows(env_id, args.selections))
     if not needs_agents:
         return
 

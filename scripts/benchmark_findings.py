@@ -66,7 +66,7 @@ def run_case(case: Any, seed: int, args: argparse.Namespace) -> Outcome:
     else:
         result = evaluate(Controller(case.agent, seed), case.env, **common)
         return Outcome(result, problems_of(result))
-    eval_freq = timesteps // model.n_envs // args.looks + 1
+    eval_freq = timesteps // model.n_envs // args.evaluations + 1
     return train(model, timesteps, eval_env=case.env, eval_freq=eval_freq, independent=True, baselines=True, **common)
 
 
@@ -170,7 +170,7 @@ def main() -> None:
     parser.add_argument("--agents", type=Path, help="evaluate this folder of agents instead, in RL Zoo's layout")
     parser.add_argument("--only", default="", metavar="TEXT", help="run only the cases whose name contains this")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--looks", type=int, default=4, help="the number of evaluations in each training run")
+    parser.add_argument("--evaluations", type=int, default=4, help="the number in each training run")
     parser.add_argument("--n-steps", type=int, default=10_000, help="the steps of each evaluation")
     parser.add_argument("--timesteps", type=int, default=30_000, help="the length of each run of the set unchecked")
     parser.add_argument("--verbose", action="store_true", help="print the message of every problem")

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from speed.bench import Bench
 from speed.commands import jobs, start_up
-from speed.evaluating import homemade, rollouts, scaling
+from speed.evaluating import custom_env, rollouts, scaling
 from speed.learning import updates
 from speed.training import callback
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (rollouts, homemade, callback, updates, scaling, start_up, jobs)}
+    parts = {part.__name__: part for part in (rollouts, custom_env, callback, updates, scaling, start_up, jobs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agents", nargs="?", type=Path, help="agents in RL Zoo's layout; else it trains small ones")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -4,11 +4,14 @@ import ast
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
+import yaml
 from stable_baselines3 import PPO
 
 import sb3_adatd
@@ -85,6 +88,32 @@ def test_the_environment_check_runs_as_its_page_says(monkeypatch):
     assert run_commands(CHECK) == [0, 0]
     exec(blocks(CHECK, "py")[0], names := {})
     names["test_env"]()
+
+
+class Fragile(gym.Wrapper):
+    def step(self, action):
+        outcome = self.env.step(action)
+        if outcome[0][2] > 0.1:
+            raise RuntimeError("tilted")
+        return outcome
+
+
+def test_the_example_reproduces_a_crash():
+    check = sb3_adatd.check_task(Fragile(gym.make("CartPole-v1")), n_steps=600, seed=0)
+    (finding,) = (finding for finding in check.findings if finding.code == "step-raises")
+    with pytest.raises(RuntimeError, match="tilted"):
+        exec(blocks(CHECK, "py")[1], {"env": Fragile(gym.make("CartPole-v1")), "finding": finding, "np": np})
+
+
+@pytest.mark.slow
+def test_the_rl_zoo_example_runs():
+    page = ROOT / "docs" / "callback.md"
+    config = yaml.safe_load(text(ROOT / "zoo_configs" / "ppo.yml"))
+    config["Acrobot-v1"] |= yaml.safe_load(*blocks(page, "yaml"))
+    Path("zoo_configs").mkdir()
+    Path("zoo_configs/ppo.yml").write_text(yaml.safe_dump(config))
+    subprocess.run([sys.executable, *shlex.split(*blocks(page, "console"))[1:], "-n", "128"], check=True)
+    assert Path("logs/best/my-run/best_model.zip").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,7 +16,7 @@ from sb3_adatd import evaluate
 from sb3_adatd.agents.agent import Agent
 from sb3_adatd.agents.preprocessing import PLAIN, Normalize
 from speed.bench import N_STEPS, Bench, Row, collect, rate, seconds
-from speed.homemade import Rover
+from speed.rover import Rover
 
 ENVS = ("CartPole-v1", "MountainCar-v0", "Acrobot-v1")
 
@@ -69,8 +69,8 @@ def _rollouts_of(bench: Bench, env: str) -> Iterator[Row]:
     )
 
 
-def homemade(bench: Bench) -> Iterator[Row]:
-    """On an environment that is no stock task, which is played one episode at a time unless it is ``independent``."""
+def custom_env(bench: Bench) -> Iterator[Row]:
+    """A custom environment runs one episode at a time unless it is ``independent``."""
     model = PPO("MlpPolicy", Rover(), seed=0).learn(10_000)
 
     def sb3s_steps() -> float:
@@ -92,7 +92,7 @@ def homemade(bench: Bench) -> Iterator[Row]:
     routes = ("as given", given), ("a copy of training's", copied), ("`independent=True`", many)
     for number, (what, ours) in enumerate(routes, 1):
         detail = f"{ours:,.0f} and {theirs:,.0f} steps/s"
-        yield f"`evaluate()` against `evaluate_policy`, home-made, {what}", bench.ratio(number, 0), detail
+        yield f"`evaluate()` against `evaluate_policy`, custom environment, {what}", bench.ratio(number, 0), detail
     yield "What the diagnosis adds to the last", f"{undiagnosed / many - 1:+.0%}", f"{undiagnosed:,.0f} steps/s without"
 
 

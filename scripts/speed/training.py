@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
 from sb3_adatd import PolicyEvaluator, evaluate, read_history
 from speed.bench import Bench, Row, seconds
-from speed.homemade import Rover
+from speed.rover import Rover
 
 
 class Slow(gym.Wrapper):
