@@ -314,8 +314,10 @@ class _Runner:
             scores = compute_metrics(buffer, fit, extras.baselines, config)
             if is_final:
                 diagnosis = diagnose_evaluation(agent, config, buffer, fit, extras, envs)
-                # The usual reasons name arguments that only ``evaluate`` has.
+                # The usual reasons, and the verdict without baselines, name arguments that only ``evaluate`` has.
                 diagnosis.skipped = dict.fromkeys(diagnosis.skipped, _NOT_PART_OF_SELECTION)
+                if diagnosis.verdict and diagnosis.verdict.evidence["status"] == "unknown":
+                    diagnosis.verdict = None
                 scores.omit(["baseline/random", *([] if config.critic else fit.scores.omitted)], _NOT_PART_OF_SELECTION)
                 self.evaluation = build_evaluation(agent, config, buffer, fit, extras, scores, diagnosis, start_time)
         return buffer, scores, fit.gamma if config.critic else None

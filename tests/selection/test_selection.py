@@ -371,3 +371,8 @@ def test_the_evaluated_bytes_are_kept_and_a_file_that_changes_is_left_out():
     with pytest.warns(UserWarning, match="a.zip was left out.*changed"):
         chosen = select_best("run", StillTraining(), n_steps=100, seed=0)
     assert chosen.files.model == Path("run/b.zip").read_bytes()
+
+
+def test_the_chosen_model_gets_no_verdict_that_asks_for_baselines():
+    chosen = select_best({"a": PPO("MlpPolicy", Echo())}, Echo, n_steps=400, seed=0, progress_bar=False)
+    assert "baselines=" not in render_text(chosen.build_report(), verbose=True)
