@@ -233,7 +233,7 @@ def _describe_bound(requirement: Requirement, sample: Sample, status: Status) ->
         return f"{observed}, which is clearly too {'low' if requirement.is_minimum else 'high'}."
     if status is Status.TOO_FEW_EPISODES:
         if not requirement.is_met_by(mean):
-            return f"{observed}, which misses the limit, although not significantly."
+            return f"{observed}, which misses the limit. With so few episodes, the true mean might still meet it."
         return f"{observed}, but the true mean is only known to be {claim}.{note} {sample.how_to_add_evidence()}"
     if not sample.is_rate and not sample.values.any():
         overturning = requirement.threshold / unnoticed_rate(n)
