@@ -183,7 +183,7 @@ def one_result_per_run(name: str, results: Sequence[Evaluation]) -> tuple[list[E
     if len(set(weights)) < len(weights):
         notes.append(
             f"Some results of {name} have the same weights, and were counted as separate runs because they were "
-            "listed separately. A verdict then applies to these agents, and not for the method."
+            "listed separately. A verdict then applies to these agents, and not to the method."
         )
     if len(algorithms := sorted({result.run.algo for result in runs})) > 1:
         notes.append(f"{name} mixes {' and '.join(algorithms)}. Give each method its own folder or list.")
